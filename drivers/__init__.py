@@ -1,0 +1,1 @@
+"""Motor controllers, usable from a plain script. Start at `drivers.contract`."""

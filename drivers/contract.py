@@ -1,0 +1,284 @@
+"""What every driver provides. Drivers speak steps, steps/s and steps/s².
+
+A directional argument is +1 toward higher counts and -1 toward lower ones. Any coroutine here
+may raise `CommError`, `Refused` or `PowerLost`; nothing that was not done returns normally.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+from drivers.errors import CommError, DriverError, LinkDown, PowerLost, Refused
+from drivers.links.link import Link, Links
+from drivers.parameter import Access, Parameter, Value
+
+if TYPE_CHECKING:
+    from drivers.sim.device import Device
+
+__all__ = [
+    "Access",
+    "Axis",
+    "AxisStatus",
+    "Capabilities",
+    "CommError",
+    "Configurable",
+    "Controller",
+    "DriverError",
+    "Found",
+    "LinkDown",
+    "Parameter",
+    "PowerLost",
+    "Profile",
+    "Refused",
+    "Settings",
+    "Value",
+]
+
+Settings = Mapping[str, Value]
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    """The speeds of one move. All are magnitudes."""
+
+    steps_per_s: float
+    steps_per_s2: float
+    start_steps_per_s: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Capabilities:
+    """What an axis does natively. The rest is made up for above the drivers, or refused."""
+
+    min_position: int
+    max_position: int
+    min_steps_per_s: float
+    max_steps_per_s: float
+    retarget: bool = False  # `move` may be called during a move
+    ramped_stop: bool = False
+    jog: bool = False
+    home: bool = False
+    readable_switches: bool = True  # if not, the status holds what the driver inferred
+    enable: bool = False
+    encoder: bool = False  # the position is measured, so it may change with no move
+    gains: tuple[str, ...] = ()  # the axis parameters behind PCOF, ICOF and DCOF
+    tolerance_steps: int = 0  # how far from its target a good move may end
+    settle_s: float = 0.0  # from the end of the ramp until the controller says done
+    microsteps: int = 1  # when this changes, so does the meaning of a count
+
+
+@dataclass(frozen=True, slots=True)
+class AxisStatus:
+    position: int
+    moving: bool
+    time: float  # when the controller sampled the position, by `drivers.clock.now`
+    high_switch: bool = False
+    low_switch: bool = False
+    at_home: bool = False
+    homed: bool = False  # the last `home` ended at its mark, and nothing has moved since
+    enabled: bool = True
+    stalled: bool = False  # `fault` gives the figures
+    fault: str = ""  # a hardware fault, in words; the axis is stopped and alarmed for it
+    note: str = ""  # worth telling the operator, but no alarm
+
+
+@dataclass(frozen=True)
+class Found:
+    """A controller that answered a probe."""
+
+    settings: Settings  # as they go into its TOML table
+    channels: tuple[int, ...]
+    identity: str
+    axis_settings: Settings | None = None  # what each of its axes needs, if anything
+
+
+class Configurable(ABC):
+    """Has `Parameter`s. `settings` holds the configured ones and those written since."""
+
+    parameters: ClassVar[tuple[Parameter, ...]] = ()
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings: dict[str, Value] = {
+            p.name: p.default for p in self.parameters if p.configurable and p.default is not None
+        }
+        for name, value in settings.items():
+            if not self.parameter(name).configurable:
+                raise Refused(f"{name} cannot be configured")
+            self.settings[name] = self._checked(name, value)
+        for parameter in self.parameters:
+            if parameter.required and parameter.name not in self.settings:
+                raise Refused(f"{parameter.name} is required")
+
+    @classmethod
+    def parameter(cls, name: str) -> Parameter:
+        for parameter in cls.parameters:
+            if parameter.name == name:
+                return parameter
+        raise Refused(f"there is no parameter {name}")
+
+    async def get(self, name: str) -> Value:
+        access = self.parameter(name).access
+        if access is Access.ACTION:
+            raise Refused(f"{name} cannot be read")
+        if access is not Access.CONFIG:
+            return await self.read(name)
+        if name not in self.settings:
+            raise Refused(f"{name} is not configured")
+        return self.settings[name]
+
+    async def set(self, name: str, value: Value) -> None:
+        parameter = self.parameter(name)
+        if not parameter.writable:
+            raise Refused(f"{name} cannot be written")
+        value = self._checked(name, value)
+        await self.write(name, value)
+        if parameter.access is Access.SETTING:
+            self.settings[name] = value
+
+    @abstractmethod
+    async def read(self, name: str) -> Value:
+        """Fetch a parameter. This may run beside a move, and must not disturb it."""
+
+    @abstractmethod
+    async def write(self, name: str, value: Value) -> None:
+        """Apply a parameter whose value has been checked against its declaration."""
+
+    def _checked(self, name: str, value: Value) -> Value:
+        try:
+            return self.parameter(name).check(value)
+        except ValueError as error:
+            raise Refused(f"{name}: {error}") from None
+
+
+class Axis(Configurable):
+    """One motor.
+
+    Its motion methods are called one at a time. `status` and `status_if_done` may be cancelled at
+    any await; so may `move`, `jog` and `home`, and then `stop` comes next. An exchange that is
+    already on the wire still runs to its end.
+    """
+
+    @property
+    @abstractmethod
+    def capabilities(self) -> Capabilities:
+        """Known without I/O, from the settings. May be refined by `Controller.connect`."""
+
+    @abstractmethod
+    def quantise(self, profile: Profile) -> Profile:
+        """Return the nearest profile that the controller can run. No I/O."""
+
+    @abstractmethod
+    async def status(self) -> AxisStatus:
+        """Ask the controller.
+
+        With `moving` false, the position was read after the motion ended, and is beyond doubt:
+        not garbled, not a late reply, and not from a controller that has restarted since
+        `Controller.mark`, which raises `PowerLost` instead.
+        """
+
+    async def status_if_done(self) -> AxisStatus | None:
+        """As `status`, but may return None as soon as it is clear that the axis still moves."""
+        return await self.status()
+
+    @abstractmethod
+    async def move(self, target: int, profile: Profile) -> None:
+        """Start a move to `target`, exactly once however bad the line, and return at once."""
+
+    @abstractmethod
+    async def stop(self) -> None:
+        """End any motion for good, holding position. Works even before `Controller.connect`."""
+
+    @abstractmethod
+    async def set_position(self, position: int) -> None:
+        """Redefine the counter of an axis at rest, without moving it."""
+
+    async def jog(self, direction: int, profile: Profile) -> None:
+        """Run until stopped, or until a limit switch."""
+        raise Refused("this controller cannot jog")
+
+    async def home(self, direction: int, profile: Profile) -> None:
+        """Start the search for the home mark. The caller defines the position afterwards."""
+        raise Refused("this controller cannot home")
+
+    async def enable(self, on: bool) -> None:
+        """Switch the power stage. The choice is applied again by `Controller.connect`."""
+        raise Refused("this controller cannot switch its power stage")
+
+
+class Controller(Configurable):
+    """One card or board. Making it and its axes does no I/O and needs no event loop.
+
+    A constructor raises `Refused` for settings that contradict each other.
+    """
+
+    title: ClassVar[str]
+    channels: ClassVar[int]
+    axis_type: ClassVar[type[Axis]]
+    link: Link
+
+    def __init__(self, settings: Settings, links: Links) -> None:
+        super().__init__(settings)
+        self.axes: dict[int, Axis] = {}
+
+    def add_axis(self, channel: int, settings: Settings | None = None) -> Axis:
+        if not 0 <= channel < self.channels:
+            raise Refused(f"channel {channel} is not in 0..{self.channels - 1}")
+        if channel in self.axes:
+            raise Refused(f"channel {channel} is already in use")
+        axis = self.axes[channel] = self.make_axis(channel, settings or {})
+        return axis
+
+    @abstractmethod
+    def make_axis(self, channel: int, settings: Settings) -> Axis: ...
+
+    @abstractmethod
+    async def identify(self) -> str:
+        """Say what answers at this address, with the fewest reads and no write."""
+
+    @abstractmethod
+    async def connect(self) -> bool:
+        """Forget all that is cached, and apply the settings of the controller and its axes.
+
+        Return whether the marker of `mark` is still there, from this process or an earlier one,
+        in which case the counters have been kept. This never moves a motor, disturbs a position
+        or a move under way, or writes EEPROM. Until the next `mark`, nothing raises `PowerLost`.
+        """
+
+    @abstractmethod
+    async def mark(self) -> None:
+        """Leave a marker that a restart erases. Called once the counters have been dealt with."""
+
+    async def release(self) -> None:
+        """Undo what must not outlive an orderly exit, such as a watchdog. The marker stays."""
+
+    @property
+    def max_silence_s(self) -> float:
+        """How long the controller may go unpolled, as when it has a watchdog."""
+        return float("inf")
+
+    @abstractmethod
+    async def console(self, line: str) -> str:
+        """Send one command, typed in the manual's terms, once; return the reply in words."""
+
+    @abstractmethod
+    async def report(self) -> list[tuple[str, str]]:
+        """Make every read whose answer is unconfirmed; return each question and raw answer."""
+
+    @classmethod
+    @abstractmethod
+    async def probe(
+        cls, settings: Settings, links: Links, progress: Callable[[int, int], None]
+    ) -> list[Found]:
+        """Look for controllers on the link that `settings` names, reading only.
+
+        `progress` is told how many places have been tried, and how many there are.
+        """
+
+    @classmethod
+    @abstractmethod
+    def simulate(cls, settings: Settings, links: Links) -> "Device":
+        """Put a simulator where a controller made with the same arguments will look for it.
+
+        Every axis is at 0. Call this first, in a running event loop.
+        """

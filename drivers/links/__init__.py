@@ -1,0 +1,1 @@
+"""Serial lines, CAN buses and I/O ports."""

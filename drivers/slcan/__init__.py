@@ -1,0 +1,1 @@
+"""SLCAN: a servo board, on RS232 or CAN."""

@@ -1,0 +1,1 @@
+"""SM32: a PCI card for three steppers."""

@@ -1,0 +1,1 @@
+"""SMC30: one stepper, on RS232."""

@@ -1,0 +1,1 @@
+"""SMSIPC: six steppers a card, on RS485."""

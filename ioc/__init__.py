@@ -1,0 +1,1 @@
+"""The server: motor records over Channel Access."""

@@ -1,0 +1,1 @@
+"""Configuration files, read into one typed description of the beamline."""

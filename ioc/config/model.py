@@ -1,0 +1,44 @@
+"""The description of a beamline, whichever files it came from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from ipaddress import IPv4Network
+from pathlib import Path
+
+from drivers.contract import Controller, Settings
+from ioc.motor.fields import FieldValue
+from ioc.motor.options import AxisOptions
+
+
+@dataclass(frozen=True)
+class ControllerConfig:
+    name: str
+    kind: str  # the `type` of its TOML table
+    driver: type[Controller]
+    settings: Settings
+    idle_poll_s: float = 1.0
+    moving_poll_s: float = 0.1
+    predict: bool = True  # false polls at the fixed rate only
+
+
+@dataclass(frozen=True)
+class AxisConfig:
+    name: str  # the whole PV name
+    controller: str | None  # None only in a bare database, which can be checked but not run
+    channel: int  # from 0
+    fields: Mapping[str, FieldValue]  # only those given, parsed; a menu holds its index
+    parameters: Settings = field(default_factory=dict)
+    options: AxisOptions = field(default_factory=AxisOptions)
+    aliases: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Beamline:
+    source: Path
+    prefix: str
+    controllers: Mapping[str, ControllerConfig]
+    axes: tuple[AxisConfig, ...]
+    writers: tuple[IPv4Network, ...] | None = None  # None lets every client write
+    put_log: Path | None = None
+    state_dir: Path | None = None
+    notices: tuple[str, ...] = ()  # what was skipped, in summary

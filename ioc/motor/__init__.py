@@ -1,0 +1,1 @@
+"""What a motor record does. No Channel Access and no I/O."""

@@ -1,0 +1,1 @@
+"""Phoebus screens, written from the description of a beamline."""

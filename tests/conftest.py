@@ -1,0 +1,47 @@
+import inspect
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from drivers import clock
+from drivers.sim.clock import run_virtual
+
+# Set before any client library loads, so that nothing in a test can broadcast.
+os.environ.update(
+    EPICS_CA_AUTO_ADDR_LIST="NO",
+    EPICS_CA_ADDR_LIST="127.0.0.1",
+    EPICS_CAS_INTF_ADDR_LIST="127.0.0.1",
+    EPICS_CAS_AUTO_BEACON_ADDR_LIST="NO",
+    EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
+    EPICS_PVA_AUTO_ADDR_LIST="NO",
+)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="run the long form of the fault tests")
+
+
+@pytest.fixture
+def long_form(request):
+    return request.config.getoption("--long")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """Run an async test on the virtual clock, unless it is marked `realtime`."""
+    test = pyfuncitem.obj
+    if not inspect.iscoroutinefunction(test):
+        return None
+    run = clock.run if pyfuncitem.get_closest_marker("realtime") else run_virtual
+    run(test(**{name: pyfuncitem.funcargs[name] for name in inspect.signature(test).parameters}))
+    return True
