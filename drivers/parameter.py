@@ -34,6 +34,7 @@ class Parameter:
     dangerous: bool = False  # screens ask before they write it
     at_rest: bool = False  # a write is refused while a motor that it concerns is moving
     length: int = 39  # of a string; a longer one is served as an array of characters
+    path: bool = False  # names a file; a relative one is taken from the configuration's folder
 
     @property
     def pv_name(self) -> str:
