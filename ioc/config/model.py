@@ -30,6 +30,7 @@ class AxisConfig:
     parameters: Settings = field(default_factory=dict)
     options: AxisOptions = field(default_factory=AxisOptions)
     aliases: tuple[str, ...] = ()
+    device_type: str | None = None  # the DTYP that was given, which may be any other IOC's
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,199 @@
+"""The [axes.NAME] tables, and the binding of every axis to a channel of a controller."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, get_args, get_type_hints
+
+from drivers.contract import Access, Parameter
+from ioc.config.controllers import ControllerDraft, read_parameters
+from ioc.config.draft import IN_REVOLUTIONS, Draft, Given
+from ioc.config.problems import Report, nearest
+from ioc.config.toml_table import Table
+from ioc.motor.fields import COMMANDS, FIELDS, INERT, Field, FieldValue, Kind
+from ioc.motor.options import AxisOptions
+
+_CONTROLLER = Parameter("controller", str, Access.CONFIG, "Its controller's name", length=255)
+_CHANNEL = Parameter("channel", int, Access.CONFIG, "Its channel, from 0", low=0)
+_OPTIONS = tuple(
+    Parameter(name, type(getattr(AxisOptions, name)), Access.CONFIG, "", choices=get_args(kind))
+    for name, kind in get_type_hints(AxisOptions).items()
+)
+_KEYS = (*(parameter.name for parameter in (_CONTROLLER, _CHANNEL, *_OPTIONS)), *FIELDS)
+_MAGNITUDES = frozenset(
+    (*IN_REVOLUTIONS, *IN_REVOLUTIONS.values(), *"JVEL HVEL ACCL ACCS BACC JAR DLY RTRY".split())
+)
+_ASYN = re.compile(
+    r"\s*@asyn\s*\(\s*([^\s,()]+)(?:[\s,]+(-?\d+|0[xX][\da-fA-F]+)(?:[\s,][^)]*)?)?\)"
+)
+
+
+def asyn_link(draft: Draft) -> tuple[str, Given] | None:
+    """The PORT and the ADDR of a record's OUT, if that is "@asyn(PORT,ADDR)"."""
+    out = draft.fields.get("OUT")
+    found = _ASYN.match(str(out.value)) if out else None
+    if not out or not found:
+        return None
+    address = found[2] or "0"
+    return found[1], out._replace(value=int(address, 16 if "x" in address.lower() else 10))
+
+
+class Binder:
+    """Joins the axes of a TOML file and the records that it loads to its controllers."""
+
+    def __init__(
+        self, prefix: str, controllers: Mapping[str, ControllerDraft], report: Report
+    ) -> None:
+        self._prefix, self._controllers, self._report = prefix, controllers, report
+
+    def bind(self, top: Table, records: list[Draft], all_loaded: bool) -> list[Draft]:
+        """Return every axis. Unless `all_loaded`, a table may be meant for a lost record."""
+        by_name = {name: record for record in records for name in (*record.aliases, record.name)}
+        overrides: dict[str, Table] = {}
+        new_axes = []
+        for table in top.named_tables("axes"):
+            draft = self._record_for(table, by_name, overrides)
+            if draft is None:
+                draft = Draft(self._prefix + table.name, table.place(), table.key())
+                new_axes.append(draft)
+                if "controller" not in table.entries and all_loaded:
+                    self._report_no_controller(table, by_name)
+            self._read(table, draft, complete=all_loaded or draft.name in by_name)
+        soft = []
+        for record in records:
+            if record.name in overrides:
+                continue
+            if record.values.get("DTYP") == "Soft Channel":
+                soft.append(record.name)
+            else:
+                self._bind_to_out(record, None)
+        if soft:
+            self._report.notice(top.place(), f"skipped soft motors: {', '.join(soft)}")
+        skipped = set(soft)
+        return [record for record in records if record.name not in skipped] + new_axes
+
+    def _record_for(
+        self, table: Table, by_name: Mapping[str, Draft], overrides: dict[str, Table]
+    ) -> Draft | None:
+        exact, prefixed = by_name.get(table.name), by_name.get(self._prefix + table.name)
+        if exact and prefixed and exact is not prefixed:
+            cause = f"could mean the record {exact.name} or the record {prefixed.name}"
+            self._report.error(table.place(), table.key(), cause)
+        record = exact or prefixed
+        if record and (first := overrides.setdefault(record.name, table)) is not table:
+            cause = f"{record.name} is already overridden at line {first.place().line}"
+            self._report.error(table.place(), table.key(), cause)
+        return record
+
+    def _report_no_controller(self, table: Table, records: Mapping[str, Draft]) -> None:
+        if not records:
+            table.error("controller", "missing (the NAME of a [controllers.NAME])")
+            return
+        like = nearest(table.name, records) or nearest(self._prefix + table.name, records)
+        table.error("controller", "missing, and no loaded record has this axis's name", like)
+
+    def _read(self, table: Table, draft: Draft, complete: bool) -> None:
+        draft.override(_read_fields(table, draft))
+        options: dict[str, Any] = table.settings(_OPTIONS)[0]
+        draft.options = AxisOptions(**options)
+        self._read_binding(table, draft, complete)
+        controller = self._controllers.get(draft.controller or "")
+        if controller and controller.config:
+            axis_type = controller.config.driver.axis_type
+            draft.parameters, all_right = read_parameters(table, axis_type, _KEYS)
+            draft.sound &= all_right
+        else:  # which lower-case keys are right depends on the driver
+            table.refuse_unknown(_KEYS, [key for key in table.entries if not key.islower()])
+
+    def _read_binding(self, table: Table, draft: Draft, complete: bool) -> None:
+        name, channel = table.get(_CONTROLLER), table.get(_CHANNEL)
+        if channel is not None:
+            draft.channel = Given(channel, table.place("channel"), table.key("channel"))
+        if name in self._controllers:
+            draft.controller = str(name)
+        elif isinstance(name, str):
+            cause = f"there is no [controllers.{name}]"
+            table.error("controller", cause, nearest(name, self._controllers))
+        if any(
+            key in table.entries and value is None
+            for key, value in (("controller", draft.controller), ("channel", channel))
+        ):
+            return
+        if draft.key == draft.name:  # a record, whose OUT says whatever the table does not
+            self._bind_to_out(draft, table)
+        elif draft.controller and channel is None and complete:
+            self._use_only_channel(draft, table)
+
+    def _bind_to_out(self, draft: Draft, table: Table | None) -> None:
+        link, out = asyn_link(draft), draft.fields.get("OUT")
+        if draft.controller is None:
+            remedy = f'give [axes."{draft.name}"] a controller and a channel'
+            if link and link[0] in self._controllers:
+                draft.controller = link[0]
+            elif link:
+                cause = f"there is no [controllers.{link[0]}]: add it, or {remedy}"
+                like = nearest(link[0], self._controllers)
+                self._report.error(link[1].place, link[1].key, cause, like)
+            elif draft.sound:
+                cause = f"{out.value!r} is not @asyn(PORT,ADDR)" if out else "missing"
+                place = out.place if out else draft.place
+                self._report.error(place, f"{draft.name}.OUT", f"{cause}: {remedy}")
+        if draft.controller is None or draft.channel:
+            return
+        if link:
+            self._use_address(draft, self._controllers[draft.controller], link[1])
+        elif table:
+            self._use_only_channel(draft, table)
+
+    def _use_address(self, draft: Draft, controller: ControllerDraft, address: Given) -> None:
+        if controller.config is None:
+            return
+        first, count = controller.first_channel, controller.config.driver.channels
+        channel = int(address.value) - first
+        if 0 <= channel < count:
+            draft.channel = address._replace(value=channel)
+            return
+        cause = f"ADDR {address.value} is not in {first}..{first + count - 1}"
+        cause += f", the channels of {draft.controller}"
+        if first == 0 and channel == count:
+            cause += "; if this file counts from 1, give the controller first_channel = 1"
+        self._report.error(address.place, address.key, cause)
+
+    def _use_only_channel(self, draft: Draft, table: Table) -> None:
+        config = self._controllers[draft.controller or ""].config
+        if config and config.driver.channels == 1:
+            draft.channel = Given(0, table.place(), table.key())
+        elif config:
+            table.error("channel", f"missing (0..{config.driver.channels - 1})")
+
+
+def _read_fields(table: Table, draft: Draft) -> dict[str, Given]:
+    fields = {}
+    for name, value in table.entries.items():
+        if field := FIELDS.get(name):
+            try:
+                parsed = _parse_field(field, value)
+            except ValueError as error:
+                like = nearest(value, field.choices) if isinstance(value, str) else None
+                table.error(name, str(error), like)
+                draft.sound = False
+            else:
+                fields[name] = Given(parsed, table.place(name), table.key(name))
+    return fields
+
+
+def _parse_field(field: Field, value: object) -> FieldValue:
+    if not field.writable:
+        raise ValueError("this field is read-only")
+    if field.name in COMMANDS:
+        raise ValueError("this field is a command, which no file may give")
+    if isinstance(value, bool) and not {"Yes", "YES", "Enable"} & set(field.choices[:2]):
+        expected = ", ".join(field.choices) or ("text" if field.kind is Kind.STRING else "a number")
+        raise ValueError(f"true and false have no meaning here; it takes {expected}")
+    if field.kind is Kind.STRING and isinstance(value, str) and len(value.encode()) > field.length:
+        raise ValueError(f"the text is longer than {field.length} bytes")
+    parsed = field.parse(value)
+    if field.name in INERT and parsed != field.default:
+        raise ValueError(f"cannot be set: {INERT[field.name]}")
+    if field.name in _MAGNITUDES and float(parsed) < 0:
+        raise ValueError(f"{value} is negative")
+    return field.choices[0] if field.name == "DTYP" else parsed

@@ -1,0 +1,137 @@
+"""What can be wrong with axes whose every value is right by itself."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+from drivers.contract import Capabilities, Refused
+from ioc.config.axes import asyn_link
+from ioc.config.controllers import ControllerDraft
+from ioc.config.draft import IN_REVOLUTIONS, Draft, Given, resolution, steps_per_revolution
+from ioc.config.problems import Place, Report
+
+MAX_NAME_LENGTH = 60  # that of a record in EPICS base
+
+_ILLEGAL_IN_NAME = re.compile(r"""[^!-~]|["'.$\\]""")
+_IOC_PVS = ("allstop", "alldone", "moving")
+_CONTROLLER_PVS = (":Connected", ":Sim:PowerCycle", ":Sim:Unplug", ":Sim:LossRate")
+_AXIS_PVS = ("-MsgTxt", "_able", ":Sim:Position")
+_ROUNDING = 1e-9
+
+
+def name_fault(name: str) -> str | None:
+    """Why this cannot be a PV name or the start of one."""
+    if illegal := _ILLEGAL_IN_NAME.search(name):
+        return f"a PV name cannot hold {illegal[0]!r}, as {name!r} does"
+    if len(name) > MAX_NAME_LENGTH:
+        return f"the PV name {name} is longer than {MAX_NAME_LENGTH} characters"
+    return None
+
+
+def check_names(
+    prefix: str, controllers: Mapping[str, ControllerDraft], axes: Sequence[Draft], report: Report
+) -> None:
+    """Every name must be legal, and no two PVs may share one."""
+    owners = dict.fromkeys((prefix + name for name in _IOC_PVS if controllers), "the IOC itself")
+
+    def claim(stem: str, suffixes: Sequence[str], place: Place, key: str) -> None:
+        if fault := name_fault(stem) if stem else "a PV name cannot be empty":
+            report.error(place, key, fault)
+        owner = f"{key} at {place}"
+        for name in (stem + suffix for suffix in suffixes):
+            if name in owners and owners[name] is not owner:
+                report.error(place, key, f"the PV {name} already belongs to {owners[name]}")
+                return
+            owners[name] = owner
+
+    suffixes: dict[str | None, tuple[str, ...]] = {}
+    for name, controller in controllers.items():
+        if controller.config:
+            driver = controller.config.driver
+            own = (*_CONTROLLER_PVS, *(f":{p.pv_name}" for p in driver.parameters))
+            claim(prefix + name, own, controller.place, f"controllers.{name}")
+            suffixes[name] = (*_AXIS_PVS, *(f":{p.pv_name}" for p in driver.axis_type.parameters))
+    for axis in axes:
+        claim(axis.name, ("", *suffixes.get(axis.controller, ())), axis.place, axis.key)
+        for alias, place in axis.aliases.items():
+            claim(alias, ("",), place, alias)
+
+
+def check_resolution(axis: Draft, report: Report) -> None:
+    steps = axis.fields.get("SREV")
+    if steps and float(steps.value) < 0:
+        given, cause = steps, f"{steps.value} is negative; put the sign in MRES or UREV"
+    elif axis.sound and resolution(axis.values) == 0:
+        given, cause = axis.fields.get("MRES") or axis.fields["UREV"], "the step size cannot be 0"
+    else:
+        return
+    report.error(given.place, given.key, cause)
+    axis.sound = False
+
+
+def check_against_hardware(
+    controllers: Mapping[str, ControllerDraft], axes: Sequence[Draft], report: Report
+) -> None:
+    """Make each axis on its trial controller, and ask what it can do."""
+    users: dict[tuple[str, int], Draft] = {}
+    for axis in axes:
+        if axis.controller is None or axis.channel is None:
+            continue
+        controller, channel = controllers[axis.controller], int(axis.channel.value)
+        _, place, key = axis.channel
+        if (first := users.setdefault((axis.controller, channel), axis)) is not axis:
+            cause = f"channel {channel} of {axis.controller} is already used by {first.name}"
+            report.error(place, key, f"{cause} at {(first.channel or first).place}")
+        elif controller.config and channel >= (count := controller.config.driver.channels):
+            cause = f"{channel} is not in 0..{count - 1}, the channels of {axis.controller}"
+            report.error(place, key, cause)
+        elif controller.trial and axis.sound:
+            try:
+                capabilities = controller.trial.add_axis(channel, axis.parameters).capabilities
+            except Refused as error:
+                report.error(axis.place, axis.key, str(error))
+                continue
+            for given, cause in _impossible_speeds(axis, capabilities):
+                report.error(given.place, given.key, cause)
+
+
+def note_addresses(axes: Sequence[Draft], report: Report) -> None:
+    """With no controllers, take each ADDR as it stands. A TOML file may yet rebind a clash."""
+    users: dict[tuple[str, object], Draft] = {}
+    for axis in axes:
+        if link := asyn_link(axis):
+            port, axis.channel = link
+            first = users.setdefault((port, axis.channel.value), axis)
+            if first is not axis:
+                clash = f"{axis.name} is on the same channel as {first.name}"
+                report.notice(axis.channel.place, f"{clash}, {axis.fields['OUT'].value}")
+
+
+def _impossible_speeds(axis: Draft, can: Capabilities) -> Iterator[tuple[Given, str]]:
+    values = axis.values
+    step = abs(resolution(values))
+    revolution = step * steps_per_revolution(values)
+
+    def speed(name: str) -> tuple[str, float]:
+        """The field that decides a speed, and that speed in units a second."""
+        partner = IN_REVOLUTIONS.get(name, "")
+        if values.get(partner):
+            return partner, float(values[partner]) * revolution
+        return name, float(values.get(name, 0))
+
+    (base_name, base), (top_name, top) = speed("VBAS"), speed("VMAX")
+    slowest, fastest = can.min_steps_per_s * step, can.max_steps_per_s * step
+    unit = f"{str(values.get('EGU', '')).strip() or 'units'}/s"
+    for name, asked in map(speed, ("VELO", "BVEL", "JVEL", "HVEL")):
+        actual = min(max(asked, base, 0), top if top > 0 else math.inf)
+        if asked == 0 or slowest * (1 - _ROUNDING) <= actual <= fastest * (1 + _ROUNDING):
+            continue
+        cause = f"{actual:.6g} {unit}"
+        if actual != asked:
+            cause += f" (as limited by {base_name if actual > asked else top_name})"
+        cause += (
+            f" is {actual / step:.6g} steps/s, but {axis.controller} can do"
+            f" {can.min_steps_per_s:.6g} to {can.max_steps_per_s:.6g} steps/s:"
+            f" {slowest:.6g} to {fastest:.6g} {unit} at MRES {step:.6g}"
+        )
+        yield axis.fields[name], cause

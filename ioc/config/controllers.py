@@ -1,0 +1,90 @@
+"""The [controllers.NAME] tables. Each is proved by making its driver, which does no I/O."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from drivers import registry
+from drivers.contract import Access, Configurable, Controller, Parameter, Refused, Settings
+from drivers.links.link import Link, Links
+from ioc.config.model import ControllerConfig
+from ioc.config.problems import Place, nearest
+from ioc.config.toml_table import Table
+
+_TYPE = Parameter("type", str, Access.CONFIG, "the driver's name", required=True, length=255)
+_FIRST_CHANNEL = Parameter(
+    "first_channel", int, Access.CONFIG, "The ADDR of the first channel", choices=(0, 1)
+)
+_POLLING = (
+    Parameter("idle_poll_s", float, Access.CONFIG, "Poll period at rest", low=0.001, high=3600),
+    Parameter("moving_poll_s", float, Access.CONFIG, "Poll period in motion", low=0.001, high=60),
+    Parameter("predict", bool, Access.CONFIG, "Also poll when a move should end"),
+)
+_OWN_KEYS = tuple(parameter.name for parameter in (_TYPE, _FIRST_CHANNEL, *_POLLING))
+
+
+@dataclass
+class ControllerDraft:
+    place: Place
+    first_channel: int = 0
+    config: ControllerConfig | None = None  # None if its type is unknown
+    trial: Controller | None = None  # made only to be asked; None if its settings are wrong
+
+
+def read_controllers(top: Table) -> dict[str, ControllerDraft]:
+    links = Links()
+    addresses: dict[tuple[Link, object], Table] = {}
+    drafts = {}
+    for table in top.named_tables("controllers"):
+        draft = drafts[table.name] = _read_controller(table, links)
+        if draft.trial is None:
+            continue
+        link, address = draft.trial.link, draft.trial.settings.get("address")
+        first = addresses.setdefault((link, address), table)
+        if first is not table:
+            what = link.name if address is None else f"address {address} of {link.name}"
+            cause = f"{what} is already taken by {first.name} (line {first.place().line})"
+            table.error("address", cause)
+    return drafts
+
+
+def read_parameters(
+    table: Table, owner: type[Configurable], other_keys: tuple[str, ...]
+) -> tuple[Settings, bool]:
+    """Return a driver's settings and whether they are all right. Refuse every unknown key."""
+    configurable = [parameter for parameter in owner.parameters if parameter.configurable]
+    pv_only = {parameter.name for parameter in owner.parameters if not parameter.configurable}
+    for key in pv_only & table.entries.keys():
+        table.error(key, "cannot be configured: it is only served as a PV")
+    valid = {*other_keys, *(parameter.name for parameter in configurable)}
+    table.refuse_unknown(valid, [key for key in table.entries if key not in pv_only])
+    return table.settings(configurable)
+
+
+def _read_controller(table: Table, links: Links) -> ControllerDraft:
+    draft = ControllerDraft(table.place(), int(table.get(_FIRST_CHANNEL) or 0))
+    polling: dict[str, Any] = table.settings(_POLLING)[0]
+    kind = table.get(_TYPE)
+    driver = _find_driver(table, kind) if isinstance(kind, str) else None
+    if driver is None:
+        return draft
+    settings, all_right = read_parameters(table, driver, _OWN_KEYS)
+    draft.config = ControllerConfig(table.name, str(kind), driver, settings, **polling)
+    if all_right:
+        try:
+            draft.trial = driver(settings, links)
+        except Refused as error:
+            table.report.error(table.place(), table.key(), str(error))
+    return draft
+
+
+def _find_driver(table: Table, kind: str) -> type[Controller] | None:
+    names = registry.driver_names()
+    if kind not in names:
+        cause = f"{kind!r} is not one of {', '.join(names)}"
+        table.error("type", cause, nearest(kind, names))
+        return None
+    try:
+        return registry.find_driver(kind)
+    except ImportError as error:
+        table.error("type", f"the driver {kind} cannot be imported: {error}")
+        return None

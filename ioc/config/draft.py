@@ -1,0 +1,77 @@
+"""An axis while it is put together: every value still knows where it came from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from drivers.contract import Settings
+from ioc.config.model import AxisConfig
+from ioc.config.problems import Place
+from ioc.motor.fields import FIELDS, FieldValue
+from ioc.motor.options import AxisOptions
+
+# Each speed in units a second, and the same speed in revolutions a second.
+IN_REVOLUTIONS = {"VELO": "S", "VBAS": "SBAS", "VMAX": "SMAX", "BVEL": "SBAK"}
+_PAIRS = (*IN_REVOLUTIONS.items(), ("MRES", "UREV"), ("ACCL", "ACCS"))
+
+
+class Given(NamedTuple):
+    value: FieldValue
+    place: Place
+    key: str  # what a message calls it
+
+
+@dataclass
+class Draft:
+    name: str
+    place: Place
+    key: str
+    fields: dict[str, Given] = field(default_factory=dict)
+    aliases: dict[str, Place] = field(default_factory=dict)
+    controller: str | None = None
+    channel: Given | None = None
+    parameters: Settings = field(default_factory=dict)
+    options: AxisOptions = field(default_factory=AxisOptions)
+    # False once an error has left a value unknown: checks that rest on it would only mislead.
+    sound: bool = True
+
+    @property
+    def values(self) -> dict[str, FieldValue]:
+        return {name: given.value for name, given in self.fields.items()}
+
+    def override(self, fields: Mapping[str, Given]) -> None:
+        """Set fields, and drop the earlier ones that state the same thing in another way."""
+        direction = fields.get("DIR") or self.fields.get("DIR")
+        high, low = ("DLLM", "DHLM") if direction and direction.value else ("DHLM", "DLLM")
+        for one, other in (*_PAIRS, ("HLM", high), ("LLM", low)):
+            if one in fields or other in fields:
+                self.fields.pop(one, None)
+                self.fields.pop(other, None)
+        if "ACCL" in fields or "ACCS" in fields:
+            self.fields.pop("ACCU", None)
+        self.fields.update(fields)
+
+    def finish(self) -> AxisConfig:
+        fields = self.values
+        device_type = fields.pop("DTYP", None)
+        return AxisConfig(
+            self.name,
+            self.controller,
+            int(self.channel.value) if self.channel else 0,
+            fields,
+            self.parameters,
+            self.options,
+            tuple(self.aliases),
+            None if device_type is None else str(device_type),
+        )
+
+
+def steps_per_revolution(fields: Mapping[str, FieldValue]) -> float:
+    return float(fields.get("SREV") or FIELDS["SREV"].default)
+
+
+def resolution(fields: Mapping[str, FieldValue]) -> float:
+    """The MRES that these fields come to. As in the C record, a UREV other than 0 wins."""
+    if units_per_revolution := fields.get("UREV"):
+        return float(units_per_revolution) / steps_per_revolution(fields)
+    return float(fields.get("MRES", FIELDS["MRES"].default))

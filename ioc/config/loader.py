@@ -1,0 +1,176 @@
+"""Read a file of any kind into a `Beamline`."""
+
+import re
+from collections.abc import Mapping, Sequence
+from ipaddress import IPv4Network
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from drivers.parameter import Access, Parameter
+from drivers.text import TextError, read_text
+from ioc.config import checks
+from ioc.config.axes import Binder
+from ioc.config.controllers import read_controllers
+from ioc.config.draft import Draft
+from ioc.config.macros import Macros, parse_definitions
+from ioc.config.model import Beamline
+from ioc.config.problems import ConfigError, Place, Problem, Report
+from ioc.config.toml_table import Table, parse_toml
+
+if TYPE_CHECKING:
+    from ioc.config.database import Database
+
+_PATH_LENGTH = 4096
+_PREFIX = Parameter("prefix", str, Access.CONFIG, "The start of PV names", length=255)
+_STATE_DIR, _PUT_LOG = (
+    Parameter(name, str, Access.CONFIG, "A path", length=_PATH_LENGTH, path=True)
+    for name in ("state_dir", "put_log")
+)
+_FILE = Parameter("file", str, Access.CONFIG, "what to load", required=True, length=_PATH_LENGTH)
+_TOP_KEYS = ("prefix", "state_dir", "writers", "put_log", "controllers", "axes", "load")
+_LOAD_KEYS = ("file", "macros", "include_path")
+
+_FIRST_STATEMENT = re.compile(r"^[^\S\n]*([^#\s].*)", re.MULTILINE)
+_TOML_STATEMENT = re.compile(r"""\[|[\w."'-]+\s*=""")
+_EPICS_STATEMENT = re.compile(r"(g?record|alias|include|substitute|file|global|pattern)\b")
+
+
+def load(path: Path, macros: Mapping[str, str] = {}, include_path: Sequence[Path] = ()) -> Beamline:
+    """Read a TOML file, a database or a substitutions file, or raise `ConfigError`.
+
+    `macros` and `include_path` apply to every database that is read.
+    """
+    try:
+        text = read_text(path)
+    except TextError as error:
+        raise ConfigError([Problem(path, error.line, "", error.cause)]) from None
+    report = Report()
+    if not _is_toml(path, text):
+        return _load_database(path, text, Macros(macros), include_path, report)
+    top = parse_toml(text, path, report)
+    if top is None:
+        report.raise_errors()
+    assert top is not None
+    return _load_toml(top, Macros(macros), include_path)
+
+
+def _is_toml(path: Path, text: str) -> bool:
+    """Suffixes mislead, so one counts only if the first statement says nothing."""
+    first = _FIRST_STATEMENT.search(text)
+    if first and _TOML_STATEMENT.match(first[1]):
+        return True
+    return path.suffix.lower() == ".toml" and not (first and _EPICS_STATEMENT.match(first[1]))
+
+
+def _new_database(folder: Path, report: Report) -> "Database":
+    from ioc.config.database import Database  # lark is slow to import, and TOML has no use for it
+
+    return Database(folder, report)
+
+
+def _load_database(
+    path: Path, text: str, macros: Macros, include_path: Sequence[Path], report: Report
+) -> Beamline:
+    database = _new_database(Path(), report)
+    database.load_text(path, text, macros, include_path)
+    axes = database.motors(path)
+    for axis in axes:
+        checks.check_resolution(axis, report)
+    checks.check_names("", {}, axes, report)
+    checks.note_addresses(axes, report)
+    report.raise_errors()
+    if not axes:
+        report.notice(Place(path), "there is no motor record")
+    finished = tuple(axis.finish() for axis in axes)
+    return Beamline(path, "", {}, finished, notices=tuple(report.notices))
+
+
+def _load_toml(top: Table, macros: Macros, include_path: Sequence[Path]) -> Beamline:
+    report = top.report
+    top.refuse_unknown(_TOP_KEYS)
+    prefix = str(top.get(_PREFIX) or "")
+    if fault := checks.name_fault(prefix):
+        top.error("prefix", fault)
+        prefix = ""
+    writers = _read_writers(top)
+    put_log, state_dir = _read_path(top, _PUT_LOG), _read_path(top, _STATE_DIR)
+    controllers = read_controllers(top)
+    records, all_loaded = _read_loads(top, macros, include_path)
+    axes = Binder(prefix, controllers, report).bind(top, records, all_loaded)
+    for axis in axes:
+        checks.check_resolution(axis, report)
+    checks.check_names(prefix, controllers, axes, report)
+    checks.check_against_hardware(controllers, axes, report)
+    report.raise_errors()
+    if not axes:
+        report.notice(top.place(), "there is no axis")
+    return Beamline(
+        top.file,
+        prefix,
+        {name: draft.config for name, draft in controllers.items() if draft.config},
+        tuple(axis.finish() for axis in axes),
+        writers,
+        put_log,
+        state_dir,
+        tuple(report.notices),
+    )
+
+
+def _read_path(top: Table, parameter: Parameter) -> Path | None:
+    path = top.get(parameter)
+    if path == "":
+        top.error(parameter.name, "the path is empty")
+    return Path(str(path)) if path else None
+
+
+def _read_writers(top: Table) -> tuple[IPv4Network, ...] | None:
+    if "writers" not in top.entries:
+        return None
+    networks = []
+    for text, place in top.texts("writers"):
+        try:
+            networks.append(IPv4Network(text.strip()))
+        except ValueError as error:
+            cause = f"{text!r} is not an IPv4 address or a subnet such as 10.0.5.0/24 ({error})"
+            top.report.error(place, "writers", cause)
+    return tuple(networks)
+
+
+def _read_loads(
+    top: Table, macros: Macros, include_path: Sequence[Path]
+) -> tuple[list[Draft], bool]:
+    """Return the motor records of every [[load]], and whether none can have been lost."""
+    tables = list(top.listed_tables("load"))
+    if not tables:
+        return [], not top.entries.get("load")
+    database = _new_database(top.file.parent, top.report)
+    all_loaded = True
+    for table in tables:
+        table.refuse_unknown(_LOAD_KEYS)
+        name, own = table.get(_FILE), _read_macros(table)
+        if name is None or own is None:
+            all_loaded = False
+            continue
+        scope = macros.given(own)
+        folders = [
+            table.resolve(database.files.expand_name(folder, scope, place) or "")
+            for folder, place in table.texts("include_path")
+        ]
+        database.load(str(name), table.place("file"), scope, (*folders, *include_path))
+    return database.motors(top.file), all_loaded and database.complete
+
+
+def _read_macros(table: Table) -> dict[str, str] | None:
+    macros = table.entries.get("macros", {})
+    try:
+        if isinstance(macros, str):
+            return parse_definitions(macros)
+        if not isinstance(macros, dict):
+            raise ValueError('write { A = "x", B = "y" } or "A=x,B=y"')
+        for name, value in macros.items():
+            if type(value) not in (str, int, float):
+                raise ValueError(f"the value of {name} is neither text nor a number")
+    except ValueError as error:
+        table.error("macros", str(error))
+        return None
+    return {name: str(value) for name, value in macros.items()}

@@ -1,0 +1,102 @@
+"""What is wrong with a configuration, and where."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Place(NamedTuple):
+    file: Path
+    line: int | None = None
+    row: "Place | None" = None  # the row of substitutions that this template was expanded for
+
+    def __str__(self) -> str:
+        here = f"{self.file}:{self.line}" if self.line else str(self.file)
+        return f"{here} (for {self.row})" if self.row else here
+
+
+@dataclass(frozen=True)
+class Problem:
+    file: Path
+    line: int | None
+    key: str  # a TOML key, RECORD.FIELD or $(MACRO); empty for a fault of syntax or of a file
+    cause: str
+    nearest: str | None = None  # the valid key or name most like the one that was given
+    row: Place | None = None
+
+    def __str__(self) -> str:
+        parts = (str(Place(self.file, self.line)), self.key, self.cause)
+        text = ": ".join(part for part in parts if part)
+        if self.nearest:
+            text += f"; did you mean {self.nearest}?"
+        if self.row:
+            text += f" (for the row at {self.row})"
+        return text.replace("\n", "\\n")
+
+
+class ConfigError(Exception):
+    """A configuration cannot be used. `problems` holds every reason."""
+
+    def __init__(self, problems: Iterable[Problem]) -> None:
+        self.problems = tuple(problems)
+        super().__init__(self.problems)
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.problems))
+
+
+class Report:
+    """Gathers errors and notices, so that one run tells all."""
+
+    def __init__(self) -> None:
+        self.notices: list[str] = []
+        self._problems: dict[tuple[Path, int | None, str, str], Problem] = {}
+
+    def error(self, place: Place, key: str, cause: str, nearest: str | None = None) -> None:
+        # A mistake in a template is told once, not for every row.
+        problem = Problem(place.file, place.line, key, cause, nearest, place.row)
+        self._problems.setdefault((place.file, place.line, key, cause), problem)
+
+    def notice(self, place: Place, text: str) -> None:
+        self.notices.append(f"{place}: note: {text}")
+
+    def raise_errors(self) -> None:
+        if problems := self._problems.values():
+            files = list(dict.fromkeys(problem.file for problem in problems))
+            raise ConfigError(sorted(problems, key=lambda p: (files.index(p.file), p.line or 0)))
+
+
+def nearest(word: str, valid: Iterable[str], likeness: float = 0.5) -> str | None:
+    """Return the valid word most like `word`, whatever its case, if any is alike enough."""
+    from difflib import get_close_matches  # only a faulty configuration pays for this import
+
+    by_lower = {candidate.lower(): candidate for candidate in valid}
+    word = word.lower()
+    # Swapped letters are a common slip that difflib ranks poorly in short words.
+    shuffled = [other for other in by_lower if sorted(other) == sorted(word)]
+    matches = get_close_matches(word, shuffled or by_lower, n=1, cutoff=likeness)
+    return by_lower[matches[0]] if matches else None
+
+
+def syntax_hint(line: str) -> str:
+    """Name a likely cause in a line that cannot be parsed, ready to append to a message."""
+    if any(quote in line for quote in "\u201c\u201d\u201e\u2018\u2019"):
+        return "; use straight quotes, not typographic ones"
+    if "\xa0" in line:
+        return "; the line holds a no-break space"
+    if has_decimal_comma(line):
+        return "; the decimal mark is a point, not a comma"
+    return ""
+
+
+def has_decimal_comma(text: str) -> bool:
+    return any(
+        text[at] == "," and text[at - 1].isdigit() and text[at + 1].isdigit()
+        for at in range(1, len(text) - 1)
+    )
+
+
+def excerpt(text: str) -> str:
+    text = text.strip()
+    return f"`{text}`" if len(text) <= 80 else f"`{text[:77]}...`"
