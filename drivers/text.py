@@ -69,6 +69,11 @@ def _decode(path: Path, data: bytes) -> str:
         except UnicodeDecodeError as error:
             cause = f"not valid {encoding.upper()} at byte {error.start}: {error.reason}"
             raise TextError(path, cause) from None
+    return decode_bytes(data)
+
+
+def decode_bytes(data: bytes) -> str:
+    """Read bytes as UTF-8, and those that are not UTF-8 as Windows-1252."""
     try:
         return data.decode()
     except UnicodeDecodeError:

@@ -11,7 +11,6 @@ from drivers.text import TextError, read_text
 from ioc.config import checks
 from ioc.config.axes import Binder
 from ioc.config.controllers import read_controllers
-from ioc.config.draft import Draft
 from ioc.config.macros import Macros, parse_definitions
 from ioc.config.model import Beamline
 from ioc.config.problems import ConfigError, Place, Problem, Report
@@ -74,6 +73,7 @@ def _load_database(
     database = _new_database(Path(), report)
     database.load_text(path, text, macros, include_path)
     axes = database.motors(path)
+    database.records.note_dead_links(axes)
     for axis in axes:
         checks.check_resolution(axis, report)
     checks.check_names("", {}, axes, report)
@@ -95,8 +95,12 @@ def _load_toml(top: Table, macros: Macros, include_path: Sequence[Path]) -> Beam
     writers = _read_writers(top)
     put_log, state_dir = _read_path(top, _PUT_LOG), _read_path(top, _STATE_DIR)
     controllers = read_controllers(top)
-    records, all_loaded = _read_loads(top, macros, include_path)
-    axes = Binder(prefix, controllers, report).bind(top, records, all_loaded)
+    binder = Binder(prefix, controllers, report)
+    if database := _read_loads(top, macros, include_path):
+        axes = binder.bind(top, database.motors(top.file), database.complete)
+        database.records.note_dead_links(axes)
+    else:
+        axes = binder.bind(top, [], all_loaded=True)
     for axis in axes:
         checks.check_resolution(axis, report)
     checks.check_names(prefix, controllers, axes, report)
@@ -136,20 +140,17 @@ def _read_writers(top: Table) -> tuple[IPv4Network, ...] | None:
     return tuple(networks)
 
 
-def _read_loads(
-    top: Table, macros: Macros, include_path: Sequence[Path]
-) -> tuple[list[Draft], bool]:
-    """Return the motor records of every [[load]], and whether none can have been lost."""
+def _read_loads(top: Table, macros: Macros, include_path: Sequence[Path]) -> "Database | None":
+    if top.entries.get("load", []) == []:
+        return None
     tables = list(top.listed_tables("load"))
-    if not tables:
-        return [], not top.entries.get("load")
     database = _new_database(top.file.parent, top.report)
-    all_loaded = True
+    database.complete = bool(tables)
     for table in tables:
         table.refuse_unknown(_LOAD_KEYS)
         name, own = table.get(_FILE), _read_macros(table)
         if name is None or own is None:
-            all_loaded = False
+            database.complete = False
             continue
         scope = macros.given(own)
         folders = [
@@ -157,7 +158,7 @@ def _read_loads(
             for folder, place in table.texts("include_path")
         ]
         database.load(str(name), table.place("file"), scope, (*folders, *include_path))
-    return database.motors(top.file), all_loaded and database.complete
+    return database
 
 
 def _read_macros(table: Table) -> dict[str, str] | None:

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ioc.config.problems import has_decimal_comma
+from ioc.config.problems import Place, has_decimal_comma
 
 MAX_NESTING = 50
 MAX_REFERENCES = 10_000  # followed to expand one reference
@@ -28,6 +28,8 @@ _QUOTED = re.compile(r"""\\.|"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'""")
 
 class LimitError(Exception):
     """The input is past a limit on size or nesting, so reading ends at once."""
+
+    place: Place | None = None  # filled in by whoever knows it
 
 
 class _Definition(NamedTuple):

@@ -1,0 +1,124 @@
+"""The grammars of databases and of substitutions files.
+
+Both accept what the tools of EPICS base accept, and a little more where the meaning is plain.
+"""
+
+import re
+from collections.abc import Callable
+from functools import cache
+
+from lark import Lark, ParseTree, UnexpectedCharacters, UnexpectedInput, UnexpectedToken
+
+from ioc.config.files import report_faults
+from ioc.config.macros import MARK, unmarked
+from ioc.config.problems import Place, Report, excerpt, syntax_hint
+
+DOUBLE_QUOTED = r'"[^"\\\n]*(?:\\.[^"\\\n]*)*"'
+SINGLE_QUOTED = r"'[^'\\\n]*(?:\\.[^'\\\n]*)*'"
+_QUOTED = f"{DOUBLE_QUOTED}|{SINGLE_QUOTED}"
+
+_WORD = rf"""{_QUOTED}|[^\s"'(){{}},]+"""
+ITEM_HEAD = re.compile(rf"(field|info)\s*\(\s*({_WORD})\s*,")
+ITEM = re.compile(rf"{ITEM_HEAD.pattern}\s*(?:({_WORD})\s*)?\)")
+
+# A run of plain fields is one token. They are most of any database, and most belong to records
+# that are skipped, so this makes loading several times quicker.
+DATABASE = rf"""
+    start: (record | alias | _breaktable)*
+    record: RECORD "(" WORD "," WORD ")" ("{{" _item* "}}")?
+    _item: ITEMS | json_item | own_alias | BAD_ITEM
+    json_item: JSON_HEAD _json CLOSE
+    own_alias: "alias" "(" WORD ")"
+    alias: "alias" "(" WORD "," WORD ")"
+    _breaktable: "breaktable" "(" _ATOM ")" "{{" (_ATOM | ",")* "}}"
+    _json: "{{" (_json | _ATOM | ",")* "}}" | "[" (_json | _ATOM | ",")* "]"
+
+    RECORD: /g?record/
+    CLOSE: ")"
+    WORD: /{_WORD}/
+    ITEMS.3: /(?:{ITEM.pattern}\s*){{1,500}}/
+    JSON_HEAD.2: /{ITEM_HEAD.pattern}(?=\s*[\[{{])/
+    BAD_ITEM.-1: /(?!g?record\b)[A-Za-z](?:{DOUBLE_QUOTED}|[^\n}}])*/
+    _ATOM: /{_QUOTED}|[^\s"'(){{}}\[\],]+/
+    %ignore /\s+/
+"""
+
+_REFERENCE = r"\$\((?:[^()\n]|\([^()\n]*\))*\)|\$\{(?:[^{}\n]|\{[^{}\n]*\})*\}"
+_BARE = rf"""(?!#)(?:{_REFERENCE}|\$(?![({{])|[^\s"{{}},$])+"""
+_VALUE = f"{_QUOTED}|{_BARE}"
+_NAME = r"""[^\s"'{},=#]+"""
+# In `A= B=1` the value of A is empty, and in `A=B=1` it is not.
+DEFINITION = re.compile(rf"({_NAME})[ \t]*=(?:(?:[ \t]+(?!{_NAME}[ \t]*=))?({_VALUE}))?")
+
+SUBSTITUTIONS = rf"""
+    start: (globals | file)*
+    file: "file" VALUE "{{" (globals | pattern | row | LABEL row)* "}}"
+    globals: "global" "{{" DEFINITION* "}}"
+    pattern: "pattern" "{{" VALUE* "}}"
+    row: OPEN (DEFINITION | VALUE)* "}}"
+
+    OPEN: "{{"
+    DEFINITION.2: /{DEFINITION.pattern}/
+    VALUE: /{_VALUE}/
+    LABEL.-1: /(?!file\b)[\w.:-]+(?=\s*\{{)/
+    %ignore /(?:[\s,]|#.*)+/
+"""
+
+_TERMINALS = {
+    "RECORD": "record",
+    "WORD": "a name",
+    "VALUE": "a value",
+    "DEFINITION": "NAME=VALUE",
+    "ITEMS": "field",
+}
+
+
+@cache
+def _parser(grammar: str) -> Lark:
+    return Lark(grammar, parser="lalr")
+
+
+def parse(
+    grammar: str, text: str, place_of: Callable[[int], Place], report: Report
+) -> ParseTree | None:
+    """Return the tree, or report the syntax error. `place_of` is given a line of `text`."""
+    parser = _parser(grammar)
+    try:
+        return parser.parse(text)
+    except UnexpectedInput as error:
+        lines = text.split("\n")
+        expected = _expected(parser, error)
+        if isinstance(error, UnexpectedToken) and error.token.type == "$END":
+            last = place_of(text.rstrip().count("\n") + 1)
+            report.error(last, "", f"the file ends too soon: expected {expected}")
+            return None
+        line, place = lines[error.line - 1], place_of(error.line)
+        rest = line[error.column - 1 :]
+        if not (rest.startswith(MARK) and report_faults(rest, place, report)):
+            cause = f"expected {expected} at {excerpt(unmarked(rest))}"
+            report.error(place, "", cause + hint(line))
+        return None
+
+
+def hint(line: str) -> str:
+    if re.sub(r"\\.", "", line).count('"') % 2:
+        return "; a quote is not closed"
+    # The comma of @asyn(port1,0) is no decimal mark.
+    return syntax_hint(re.sub(DOUBLE_QUOTED, "", line))
+
+
+def unquote(word: str) -> str:
+    return word[1:-1] if len(word) > 1 and word[0] in "\"'" and word[-1] == word[0] else word
+
+
+def _expected(parser: Lark, error: UnexpectedInput) -> str:
+    assert isinstance(error, UnexpectedToken | UnexpectedCharacters)
+    names = error.interactive_parser.accepts() - {"$END"}  # type: ignore[no-untyped-call]
+    patterns = {name: parser.get_terminal(name).pattern for name in names}
+    words = {_TERMINALS[name] for name in names if name in _TERMINALS}
+    words |= {
+        it.value if it.value.isalpha() else f"'{it.value}'"
+        for it in patterns.values()
+        if it.type == "str"
+    }
+    return " or ".join(sorted(words))
