@@ -6,7 +6,7 @@ may raise `CommError`, `Refused` or `PowerLost`; nothing that was not done retur
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, ClassVar
 
 from drivers.errors import CommError, DriverError, LinkDown, PowerLost, Refused
@@ -65,6 +65,7 @@ class Capabilities:
     gains: tuple[str, ...] = ()  # the axis parameters behind PCOF, ICOF and DCOF
     tolerance_steps: int = 0  # how far from its target a good move may end
     settle_s: float = 0.0  # from the end of the ramp until the controller says done
+    zero_at_power_on: bool = True  # if not, no count tells that the controller has restarted
     microsteps: int = 1  # when this changes, so does the meaning of a count
 
 
@@ -72,7 +73,7 @@ class Capabilities:
 class AxisStatus:
     position: int
     moving: bool
-    time: float  # when the controller sampled the position, by `drivers.clock.now`
+    time: float = field(compare=False)  # when the position was sampled, by `drivers.clock.now`
     high_switch: bool = False
     low_switch: bool = False
     at_home: bool = False

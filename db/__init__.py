@@ -1,0 +1,1 @@
+"""Example configurations and databases, installed as `ioc.db`."""

@@ -1,0 +1,321 @@
+"""Carry out one axis's orders, one at a time, and decide when to ask it how it is doing."""
+
+import asyncio
+import math
+from collections import deque
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol
+
+from drivers.clock import now
+from drivers.contract import Axis, AxisStatus, CommError, Profile, Refused
+from drivers.links.link import Link, Priority, urgency
+from drivers.prediction import Predictor, travel_time_s
+
+REPEAT_STOP_S = 1.0
+GIVE_UP_STOP_S = 5.0  # beyond the time that the ramp should take
+OVERDUE_FRACTION = 0.1  # of the time that a move is overdue, waited before asking again
+
+Action = Callable[[], Awaitable[object]]
+
+
+@dataclass(frozen=True)
+class PollRates:
+    idle_s: float = 1.0
+    moving_s: float = 0.1
+    predict: bool = True
+
+
+class Listener(Protocol):
+    """Whoever gives the orders."""
+
+    async def prepare(self) -> None:
+        """Awaited before the counter may change. May raise `Refused`."""
+
+    def started(self) -> None:
+        """The controller has accepted a move, jog or home."""
+
+    def sampled(self, status: AxisStatus) -> None: ...
+
+    async def conclude(self) -> None:
+        """Awaited between the last sample of an order and `ended`."""
+
+    def ended(self, refusal: str) -> None:
+        """The latest order is over, with the axis at rest; or failed, for the reason given."""
+
+    def lost(self, reason: str) -> None:
+        """The controller is out of reach or has restarted. All orders are dropped."""
+
+    def recover(self, status: AxisStatus, kept: bool) -> int | None:
+        """The controller is back. Return the position to put in its counter, if any."""
+
+    def regained(self, status: AxisStatus) -> None:
+        """Orders may be given again."""
+
+
+class _Yields(Enum):
+    """What may cut short the order under way."""
+
+    TO_ANY = auto()
+    TO_STOP = auto()
+    TO_NONE = auto()
+
+
+@dataclass
+class _Order:
+    run: Action
+    moves: bool = False
+    result: "asyncio.Future[None] | None" = None  # of an errand
+
+
+class AxisPoller:
+    def __init__(
+        self, axis: Axis, link: Link, rates: PollRates, fail: Callable[[Exception], None]
+    ) -> None:
+        self.axis = axis
+        self.listener: Listener
+        self.online = False
+        self.stop_owed = False
+        self._link, self._rates, self._fail = link, rates, fail
+        self._predictor = Predictor()
+        self._orders: deque[_Order] = deque()
+        self._job: asyncio.Task[object] | None = None
+        self._yields = _Yields.TO_ANY
+        self._in_motion = False
+        self._ramp_s = 0.0
+        self._position = 0
+
+    @property
+    def busy(self) -> bool:
+        return self._job is not None
+
+    @property
+    def in_motion(self) -> bool:
+        return self._in_motion
+
+    def move(self, target: int, profile: Profile) -> None:
+        self._drive(lambda: self.axis.move(target, profile), profile, target)
+
+    def jog(self, direction: int, profile: Profile) -> None:
+        self._drive(lambda: self.axis.jog(direction, profile), profile)
+
+    def home(self, direction: int, profile: Profile) -> None:
+        self._drive(lambda: self.axis.home(direction, profile), profile)
+
+    def follow(self) -> None:
+        """Watch motion that something else has started, to its end."""
+        self._in_motion = True
+        self._submit(_Order(self._follow))
+
+    def stop(self) -> None:
+        """Stop ahead of everything else, and report the end."""
+        self._stop_first(_Order(self._stop))
+
+    def ensure_stopped(self) -> None:
+        """Send a stop to an axis that is thought to be at rest. Reports no end."""
+
+        async def run() -> None:
+            self._yields = _Yields.TO_NONE
+            await self.deliver_stop()
+
+        self._stop_first(_Order(run))
+
+    def define(self, position: int) -> None:
+        async def run() -> None:
+            self._yields = _Yields.TO_NONE
+            await self._attempt(lambda: self.axis.set_position(position), self._check)
+
+        self._submit(_Order(run))
+
+    def dwell(self, seconds: float) -> None:
+        async def run() -> None:
+            await asyncio.sleep(seconds)
+            await self._check()
+
+        self._submit(_Order(run))
+
+    def poll(self, priority: Priority = Priority.POLL_IDLE) -> None:
+        """Take one sample, unless an order is under way: that will take its own."""
+
+        async def run() -> None:
+            with urgency(priority):
+                self._note(await self.axis.status())
+
+        if self.online and not self.busy:
+            self._submit(_Order(run))
+
+    def errand(self, action: Action) -> "asyncio.Future[None]":
+        """Run `action` between orders, then take a sample. Not for an axis in motion."""
+        result: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+
+        async def run() -> None:
+            self._yields = _Yields.TO_NONE
+            try:
+                await action()
+            except Refused as refusal:
+                result.set_exception(refusal)
+            self._note(await self.axis.status())
+            if not result.done():
+                result.set_result(None)
+
+        if self.online:
+            self._submit(_Order(run, result=result))
+        else:
+            result.set_exception(CommError("the controller is not connected"))
+        return result
+
+    async def deliver_stop(self) -> None:
+        with urgency(Priority.STOP):
+            await self.axis.stop()
+        self.stop_owed = False
+
+    def resume(self, status: AxisStatus) -> None:
+        self.online, self._in_motion, self._position = True, False, status.position
+        self.listener.regained(status)
+
+    def suspend(self, reason: str) -> None:
+        self.online = False
+        self.stop_owed |= self._in_motion
+        self.cancel(reason)
+        self.listener.lost(reason)
+
+    def cancel(self, reason: str) -> None:
+        while self._orders:
+            _abandon(self._orders.popleft(), reason)
+        if self._job:
+            self._job.cancel()
+
+    def _stop_first(self, order: _Order) -> None:
+        self.stop_owed = True
+        if self.online:
+            self._orders = deque([order, *(o for o in self._orders if not o.moves)])
+            self._dispatch(interrupt=self._yields is not _Yields.TO_NONE)
+
+    def _submit(self, order: _Order) -> None:
+        self._orders.append(order)
+        self._dispatch(interrupt=self._yields is _Yields.TO_ANY)
+
+    def _dispatch(self, interrupt: bool) -> None:
+        if self._job is None:
+            if self._orders:
+                order = self._orders.popleft()
+                # Until it has begun, an order could be lost by cancelling it.
+                self._yields = _Yields.TO_STOP if order.moves else _Yields.TO_NONE
+                self._job = asyncio.get_running_loop().create_task(self._carry_out(order))
+                self._job.add_done_callback(lambda job: self._job_done(job, order))
+        elif interrupt and self._job is not asyncio.current_task():
+            self._job.cancel()
+
+    async def _carry_out(self, order: _Order) -> None:
+        if not order.moves:
+            self._yields = _Yields.TO_ANY
+        await order.run()
+
+    def _job_done(self, job: "asyncio.Task[object]", order: _Order) -> None:
+        self._job = None
+        error = None if job.cancelled() else job.exception()
+        _abandon(order, str(error or "the controller is not connected"))
+        if isinstance(error, Exception):
+            self._fail(error)
+        self._dispatch(interrupt=False)
+
+    def _drive(self, command: Action, profile: Profile, target: int | None = None) -> None:
+        from_rest = not self._in_motion
+
+        async def follow() -> None:
+            nominal_s = math.inf
+            if target is not None and self._rates.predict:
+                nominal_s = travel_time_s(target - self._position, profile)
+            self.listener.started()
+            await self._follow(nominal_s, target if from_rest else None)
+
+        self._in_motion = True
+        self._ramp_s = profile.steps_per_s / profile.steps_per_s2
+        self._submit(_Order(lambda: self._attempt(command, follow), moves=True))
+
+    async def _attempt(self, command: Action, afterwards: Action) -> None:
+        try:
+            await self.listener.prepare()
+            await command()
+        except Refused as refusal:
+            status = await self.axis.status()
+            if status.moving:
+                await self._stop(str(refusal))
+            else:
+                await self._end(status, str(refusal))
+        else:
+            await afterwards()
+
+    async def _check(self) -> None:
+        status = await self.axis.status()
+        await (self._follow() if status.moving else self._end(status))
+
+    async def _follow(self, nominal_s: float = math.inf, target: int | None = None) -> None:
+        """Sample at the moving rate, and more eagerly from the predicted end on."""
+        self._yields = _Yields.TO_ANY
+        round_trip_s = self._link.health.round_trip_s
+        nominal_s += self.axis.capabilities.settle_s
+        nominal_end = due = (sampled_at := now()) + nominal_s
+        if nominal_s < math.inf:
+            due += self._predictor.correction_s(nominal_s, round_trip_s)
+        last_moving_s: float | None = None
+        while not self._orders:
+            sample_at = sampled_at + self._rates.moving_s
+            time = now()
+            end_at = due if time < due else time + OVERDUE_FRACTION * (time - due)
+            # A sample just before the end would be in the way of the poll that matters.
+            for_end = end_at < sample_at + 3 * round_trip_s if time < due else end_at < sample_at
+            await asyncio.sleep((end_at if for_end else sample_at) - time)
+            asked_at = now()
+            eager = for_end and asked_at < due + 3 * round_trip_s
+            with urgency(Priority.COMMAND if eager else Priority.POLL_MOVING):
+                status = await (self.axis.status_if_done() if for_end else self.axis.status())
+            if status and not status.moving:
+                if nominal_s < math.inf and self._arrived(status, target):
+                    self._predictor.learn(nominal_s, last_moving_s, asked_at - nominal_end)
+                await self._end(status)
+                return
+            if for_end or asked_at >= due:
+                last_moving_s = asked_at - nominal_end
+            if status:
+                sampled_at = asked_at
+                self._note(status)
+
+    def _arrived(self, status: AxisStatus, target: int | None) -> bool:
+        tolerance = self.axis.capabilities.tolerance_steps
+        return target is not None and abs(status.position - target) <= tolerance
+
+    async def _stop(self, refusal: str = "") -> None:
+        self._yields = _Yields.TO_NONE
+        await self.deliver_stop()
+        self._yields = _Yields.TO_STOP
+        first = sent = now()
+        while (status := await self.axis.status()).moving:
+            self._note(status)
+            waited_s = now() - first
+            if waited_s > GIVE_UP_STOP_S + 2 * self._ramp_s:
+                refusal = f"The controller still reports motion {waited_s:.0f} s after a stop"
+                break
+            if now() - sent > REPEAT_STOP_S + self._ramp_s:
+                await self.deliver_stop()
+                sent = now()
+            await asyncio.sleep(min(0.01 + OVERDUE_FRACTION * waited_s, self._rates.moving_s))
+        await self._end(status, refusal)
+
+    async def _end(self, status: AxisStatus, refusal: str = "") -> None:
+        self._note(status)
+        await self.listener.conclude()
+        # A later move or stop has taken this one's place, and will report the end.
+        if not self.stop_owed and not any(order.moves for order in self._orders):
+            self._in_motion = False
+            self.listener.ended(refusal)
+
+    def _note(self, status: AxisStatus) -> None:
+        self._position = status.position
+        self.listener.sampled(status)
+
+
+def _abandon(order: _Order, reason: str) -> None:
+    if order.result and not order.result.done():
+        order.result.set_exception(CommError(reason))

@@ -1,0 +1,59 @@
+"""When a move will end. Only speed depends on this: the controller is always asked."""
+
+import math
+from dataclasses import dataclass
+
+from drivers.contract import Profile
+
+STEP_S = 0.0001
+# A poll that comes too early wastes a whole transaction, so lean toward being late.
+MISS_WEIGHT = 8
+PATIENCE = 12  # hits in a row before the search for an earlier time speeds up
+
+
+def travel_time_s(steps: float, profile: Profile) -> float:
+    """The duration of a trapezoidal move from rest to rest."""
+    top, acceleration = profile.steps_per_s, profile.steps_per_s2
+    start = min(profile.start_steps_per_s, top)
+    peak = min(top, math.sqrt(acceleration * abs(steps) + start**2))
+    cruise = abs(steps) - (peak**2 - start**2) / acceleration
+    return 2 * (peak - start) / acceleration + cruise / top
+
+
+@dataclass
+class _Lesson:
+    correction_s: float
+    streak: int = 0  # hits in a row if positive, misses if negative
+
+
+class Predictor:
+    """Learns how much earlier or later than its profile says it is best to ask.
+
+    Moves are grouped by duration, since ramps, speeds and latency each err in their own way.
+    """
+
+    def __init__(self) -> None:
+        self._lessons: dict[int, _Lesson] = {}
+
+    def correction_s(self, nominal_s: float, round_trip_s: float) -> float:
+        # The question takes time to arrive, and the move began before its command was answered.
+        return self._lessons.setdefault(_group(nominal_s), _Lesson(-round_trip_s / 2)).correction_s
+
+    def learn(self, nominal_s: float, last_moving_s: float | None, done_s: float) -> None:
+        """Take when the axis was last found moving, if it was once due, and when done.
+
+        Both count from the nominal end to the sending of the poll.
+        """
+        lesson = self._lessons[_group(nominal_s)]
+        if last_moving_s is None:
+            lesson.streak = max(lesson.streak, 0) + 1
+            step_s = STEP_S * 2 ** min(max(lesson.streak - PATIENCE, 0), 8)
+            lesson.correction_s = max(min(lesson.correction_s, done_s) - step_s, -nominal_s)
+        else:
+            lesson.streak = min(lesson.streak, 0) - 1
+            step_s = MISS_WEIGHT * STEP_S * 2 ** min(-lesson.streak - 1, 8)
+            lesson.correction_s = min(last_moving_s + step_s, done_s)
+
+
+def _group(nominal_s: float) -> int:
+    return round(2 * math.log2(nominal_s + 0.005))

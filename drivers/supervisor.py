@@ -1,0 +1,157 @@
+"""Keep one controller connected: bring it up, poll it while idle, and recover it when lost."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+from drivers.contract import Axis, CommError, Controller, DriverError, PowerLost
+from drivers.links.link import Priority, urgency
+from drivers.polling import AxisPoller, PollRates
+
+RECONNECT_AFTER_S = (0.1, 0.8)  # the first wait and the longest
+SHUT_DOWN_S = 3.0
+
+log = logging.getLogger("motorioc")
+
+
+class Supervisor:
+    def __init__(
+        self,
+        name: str,
+        controller: Controller,
+        rates: PollRates,
+        save_positions: Callable[[], Awaitable[None]],
+    ) -> None:
+        self.name, self.controller = name, controller
+        self.pollers: list[AxisPoller] = []
+        self.online = False
+        self.identity = ""
+        self.message = "Connecting"
+        self.on_change: list[Callable[[], None]] = []
+        self.first_try_over = asyncio.Event()
+        self._rates, self._save_positions = rates, save_positions
+        self._task: asyncio.Task[None] | None = None
+        self._failed = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
+        self._logged: set[type[Exception]] = set()
+
+    def add(self, axis: Axis) -> AxisPoller:
+        self.pollers.append(AxisPoller(axis, self.controller.link, self._rates, self.fail))
+        return self.pollers[-1]
+
+    def start(self) -> None:
+        self._task = asyncio.create_task(self._supervise(), name=self.name)
+
+    def fail(self, error: Exception) -> None:
+        """Put every axis out of service until the controller has been brought up again."""
+        if isinstance(error, PowerLost):
+            reason = f"{self.name} has restarted: {error}"
+        elif isinstance(error, CommError):
+            reason = f"{self.name} is out of reach: {error}"
+        elif isinstance(error, DriverError):
+            reason = f"{self.name} cannot be used: {error}"
+        else:
+            reason = f"The driver of {self.name} has failed: {error!r}"
+        # One line for each kind of fault in an outage, however many polls meet it.
+        if type(error) in self._logged:
+            return
+        self._logged.add(type(error))
+        log.error("%s", reason, exc_info=None if isinstance(error, DriverError) else error)
+        self._set_state(False, reason)
+        self._failed.set()
+        if self._timer:
+            self._timer.cancel()
+        for poller in self.pollers:
+            poller.suspend(reason)
+
+    async def shut_down(self) -> None:
+        """Wait for the stops under way, deliver those still owed, and let the controller go."""
+        try:
+            async with asyncio.timeout(SHUT_DOWN_S):
+                while self.online and any(poller.in_motion for poller in self.pollers):  # noqa: ASYNC110
+                    await asyncio.sleep(0.01)
+        except TimeoutError:
+            log.error("%s: an axis has not come to rest", self.name)
+        self.cancel()
+        try:
+            async with asyncio.timeout(SHUT_DOWN_S):
+                await self._deliver_stops()
+                if self.online:
+                    await self.controller.release()
+        except Exception as error:
+            log.error("%s could not be stopped and released: %r", self.name, error)
+
+    def cancel(self) -> None:
+        for pending in (self._task, self._timer):
+            if pending:
+                pending.cancel()
+        for poller in self.pollers:
+            poller.online = False
+            poller.cancel("the IOC is shutting down")
+
+    async def _supervise(self) -> None:
+        wait_s = RECONNECT_AFTER_S[0]
+        while True:
+            try:
+                await self._bring_up()
+            except Exception as error:
+                self.fail(error)
+                self.first_try_over.set()
+                wait_s = min(2 * wait_s, RECONNECT_AFTER_S[1])
+            else:
+                self.first_try_over.set()
+                await self._failed.wait()
+                wait_s = RECONNECT_AFTER_S[0]
+            owed = any(poller.stop_owed for poller in self.pollers)
+            await asyncio.sleep(min(wait_s, 0.25) if owed else wait_s)
+
+    async def _bring_up(self) -> None:
+        # Knock only once at a controller that has failed: its neighbours need the line.
+        with urgency(Priority.POLL_IDLE, attempts=1 if self._logged else None):
+            await self._deliver_stops()
+            self.identity = await self.controller.identify()
+        await self._deliver_stops()
+        with urgency(Priority.POLL_MOVING):
+            kept = await self.controller.connect()
+            for poller in self.pollers:
+                position = poller.listener.recover(await poller.axis.status(), kept)
+                if position is not None:
+                    await poller.axis.set_position(position)
+            if not kept:
+                # The marker vouches for the counters, so any doubt about them is saved first.
+                await self._save_positions()
+            await self.controller.mark()
+            statuses = [await poller.axis.status() for poller in self.pollers]
+        await self._deliver_stops()
+        if self._logged:
+            log.info("%s is connected again", self.name)
+        self._logged.clear()
+        self._failed.clear()
+        self._set_state(True, "")
+        for poller, status in zip(self.pollers, statuses, strict=True):
+            poller.resume(status)
+        self._poll_in_turn()
+
+    async def _deliver_stops(self) -> None:
+        for poller in self.pollers:
+            if poller.stop_owed:
+                # A restart has stopped the motor too, and `connect` deals with the rest.
+                with suppress(PowerLost):
+                    await poller.deliver_stop()
+                poller.stop_owed = False
+
+    def _poll_in_turn(self, turn: int = 0) -> None:
+        """Ask the idle axes one after another, so that each is asked once in `idle_s`."""
+        if not self.pollers or not self.online:
+            return
+        count = len(self.pollers)
+        turn_s = min(self._rates.idle_s / count, self.controller.max_silence_s / 4)
+        self._timer = asyncio.get_running_loop().call_later(turn_s, self._poll_in_turn, turn + 1)
+        if turn:
+            self.pollers[turn % count].poll()
+
+    def _set_state(self, online: bool, message: str) -> None:
+        self.online, self.message = online, message
+        for callback in self.on_change:
+            callback()

@@ -1,0 +1,55 @@
+"""`motorioc console`."""
+
+import asyncio
+import sys
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from typing import Annotated
+
+import typer
+
+from drivers.clock import precise_loop
+from drivers.contract import DriverError
+from drivers.links.link import Links
+from ioc.cli.logs import start_logging
+from ioc.cli.options import Trace
+from ioc.cli.output import fail
+from ioc.cli.target import Address, Sets, Type, Url, driver_called, settings_from
+
+
+def command(
+    kind: Type,
+    url: Url = None,
+    commands: Annotated[
+        list[str] | None,
+        typer.Option("--command", "-c", help="Send this and exit; otherwise read standard input."),
+    ] = None,
+    address: Address = None,
+    sets: Sets = None,
+    trace: Trace = False,
+) -> None:
+    """Send commands by hand, in the manual's terms, and show the replies.
+
+    Nothing is checked against limits: a command that moves a motor moves it.
+    """
+    start_logging(trace)
+    driver, failed = driver_called(kind), False
+    with asyncio.Runner(loop_factory=precise_loop) as runner, closing(Links()) as links:
+        try:
+            controller = driver(settings_from(driver, url, address, sets), links)
+        except DriverError as error:
+            fail(error)
+        for line in commands or _typed_lines(f"{kind}> "):
+            try:
+                print(runner.run(controller.console(line)), flush=True)
+            except DriverError as error:
+                print(error, file=sys.stderr)
+                failed = True
+    raise typer.Exit(int(failed))
+
+
+def _typed_lines(prompt: str) -> Iterator[str]:
+    with suppress(EOFError, KeyboardInterrupt):
+        while True:
+            if line := input(prompt if sys.stdin.isatty() else "").strip():
+                yield line

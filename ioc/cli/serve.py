@@ -1,0 +1,112 @@
+"""Serve a beamline until a signal comes: what `run` and `demo` share."""
+
+import asyncio
+import logging
+import os
+import signal
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+from drivers import clock
+from drivers.contract import Refused
+from ioc.ca import PvLinks, Server, ServerError
+from ioc.cli.output import fail
+from ioc.config.model import Beamline
+from ioc.motor.values import Values
+from ioc.pvs import serve_beamline
+from ioc.runtime.beamline import LiveBeamline
+from ioc.state.keeper import Keeper
+from ioc.state.location import open_store
+from ioc.state.store import StoreError
+
+FIRST_CONTACT_S = 1.0
+LISTED_AT_MOST = 40
+
+log = logging.getLogger("motorioc")
+
+
+def serve(config: Beamline, state: Path, *, simulate: bool, loopback_only: bool = False) -> None:
+    if any(axis.controller is None for axis in config.axes):
+        fail(f"{config.source} names no controllers: load it from a TOML file that does")
+    try:
+        with closing(open_store(state, simulate)) as store, ThreadPoolExecutor(1) as disk:
+            server = Server(
+                loopback_only=loopback_only, writers=config.writers, put_log=config.put_log
+            )
+            clock.run(_serve(config, Keeper(store, disk), server, simulate))
+    except (StoreError, ServerError) as error:
+        fail(error)
+
+
+async def _serve(config: Beamline, keeper: Keeper, server: Server, simulate: bool) -> None:
+    ending = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            asyncio.get_running_loop().add_signal_handler(number, ending.set)
+    try:
+        beamline = LiveBeamline(config, keeper, simulate)
+        serve_beamline(beamline, server)
+    except (Refused, ValueError) as error:
+        raise ServerError(f"{config.source}: {error}") from None
+    links = PvLinks(server)
+    beamline.start()
+    try:
+        # Otherwise the first clients would find every axis in alarm for a moment.
+        await beamline.first_contact(FIRST_CONTACT_S)
+        await server.start()
+        for axis in beamline.axes.values():
+            axis.connect_links(links)
+        print(_summary(beamline, server), flush=True)
+        await ending.wait()
+        log.info("Stopping all axes, and shutting down")
+    finally:
+        await beamline.shut_down()
+        await links.close()
+        await server.close()
+
+
+def _summary(beamline: LiveBeamline, server: Server) -> str:
+    lines = ["Controllers (simulated)" if beamline.simulated else "Controllers"]
+    lines += _table(
+        [
+            (name, c.config.kind, c.controller.link.name, c.supervisor.message or "connected")
+            for name, c in beamline.controllers.items()
+        ]
+    )
+    axes = [(axis, axis.motor.values) for axis in beamline.axes.values()]
+    lines.append("Axes")
+    lines += _table(
+        [
+            (
+                a.name,
+                f"{a.config.controller} {a.config.channel}",
+                v.show(v.readback),
+                a.motor.message,
+            )
+            for a, v in axes
+        ]
+    )
+    if axes:
+        lines += ["To move one:", f"  {_example(axes[0][1], server)}"]
+    lines.append(f"Serving {len(axes)} axes on {', '.join(server.interfaces)}, port {server.port}")
+    return "\n".join(lines)
+
+
+def _table(rows: list[tuple[str, str, str, str]]) -> list[str]:
+    shown = rows[:LISTED_AT_MOST]
+    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
+    lines = [f"  {'  '.join(map(str.ljust, row, widths))}".rstrip() for row in shown]
+    return lines + [f"  and {len(rows) - len(shown)} more"] * (len(rows) > len(shown))
+
+
+def _example(values: Values, server: Server) -> str:
+    distance = values.tweak or 100 * abs(values.step_size)
+    host = server.interfaces[0].replace("0.0.0.0", "127.0.0.1")
+    tool = Path(sys.executable).with_name("caproto-put")
+    command = os.path.relpath(tool) if tool.is_relative_to(Path.cwd()) else str(tool)
+    return (
+        f"EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST={host}:{server.udp_port} "
+        f"{command if tool.exists() else 'caproto-put'} --no-repeater '{values.name}.RLV' {abs(distance):g}"
+    )

@@ -1,0 +1,193 @@
+"""`motorioc state`."""
+
+import sys
+import time
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from drivers.links.link import Links
+from ioc.cli.options import StateDir
+from ioc.cli.output import fail, load_or_exit
+from ioc.config.model import Beamline
+from ioc.motor import settings
+from ioc.motor.fields import FIELDS, SAVED, FieldValue
+from ioc.state import autosave, merge
+from ioc.state.location import state_folder
+from ioc.state.store import REAL, SIMULATED, Saved, Store, StoreError, read
+
+command = typer.Typer(invoke_without_command=True)
+
+ConfigOption = Annotated[
+    Path | None,
+    typer.Option("--config", "-c", help="The beamline's TOML file.", show_default=False),
+]
+Sim = Annotated[bool, typer.Option("--sim", help="The state of simulated runs.")]
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """The options may stand before the subcommand or after it."""
+
+    config: Path | None
+    folder: Path | None
+    sim: bool
+
+
+@command.callback()
+def default(
+    context: typer.Context,
+    config: ConfigOption = None,
+    state_dir: StateDir = None,
+    sim: Sim = False,
+) -> None:
+    """Show, import and export saved state."""
+    context.obj = _Choice(config, state_dir, sim)
+    if context.invoked_subcommand is None:
+        show(context)
+
+
+@command.command()
+def show(
+    context: typer.Context,
+    config: ConfigOption = None,
+    state_dir: StateDir = None,
+    sim: Sim = False,
+) -> None:
+    """List each saved position and setting. This is what `motorioc state` alone does."""
+    _, path = _locate(context, _Choice(config, state_dir, sim), to_read=True)
+    print(path)
+    for owner, saved in sorted(_read(path).items()):
+        if saved.settings or saved.position or saved.imported_dial is not None:
+            print(f"{owner}  (saved {time.strftime('%F %T', time.localtime(saved.time))})")
+            if position := _describe(saved):
+                print(f"  {position}")
+            for name, setting in saved.settings.items():
+                menu = FIELDS[name].choices if name in FIELDS else ()
+                print(f"  {name} = {menu[int(setting.value)] if menu else setting.value!r}")
+
+
+@command.command("import")
+def import_(
+    context: typer.Context,
+    files: Annotated[list[Path], typer.Argument(help="Autosave files; the later one wins.")],
+    config: ConfigOption = None,
+    state_dir: StateDir = None,
+    sim: Sim = False,
+) -> None:
+    """Take positions and settings from autosave files. The IOC must not be running."""
+    beamline, path = _locate(context, _Choice(config, state_dir, sim), to_read=False)
+    names = None
+    if beamline:
+        names = {name: axis.name for axis in beamline.axes for name in (axis.name, *axis.aliases)}
+    try:
+        found = autosave.sort_entries(autosave.read_entries(files), names)
+        with closing(Store(path)) as store:
+            known = _effective_fields(beamline, store.state)
+            store.write(
+                {
+                    axis: autosave.merged(store.state.get(axis, Saved()), new, known.get(axis, {}))
+                    for axis, new in found.fields.items()
+                }
+            )
+    except (autosave.AutosaveError, StoreError) as error:
+        fail(f"{error}\nNothing was imported.")
+    if found.unused:
+        print(f"Not used ({len(found.unused)} PVs):", *found.unused, sep="\n  ")
+    count = sum(map(len, found.fields.values()))
+    print(f"Imported {count} values of {len(found.fields)} axes into {path}")
+
+
+@command.command()
+def export(
+    context: typer.Context,
+    file: Annotated[Path | None, typer.Argument(help="By default, standard output.")] = None,
+    config: ConfigOption = None,
+    state_dir: StateDir = None,
+    sim: Sim = False,
+) -> None:
+    """Write an autosave file: all settings with --config, otherwise those that were changed."""
+    beamline, path = _locate(context, _Choice(config, state_dir, sim), to_read=True)
+    state, remarks = _read(path), []
+    fields_by_axis = _effective_fields(beamline, state)
+    for axis, fields in fields_by_axis.items():
+        saved = state.get(axis, Saved())
+        position = saved.position
+        if saved.imported_dial is not None:
+            fields["DVAL"] = saved.imported_dial
+        elif position and (position.doubt or position.moving):
+            remarks.append(f"{axis}.DVAL is left out: {_describe(saved)}")
+            print(remarks[-1], file=sys.stderr)
+        elif position and position.steps is not None:
+            fields["DVAL"] = position.steps * float(fields["MRES"])
+    text = autosave.export(fields_by_axis, remarks)
+    try:
+        file.write_text(text, encoding="utf-8") if file else sys.stdout.write(text)
+    except OSError as error:
+        fail(f"cannot write {file}: {error.strerror}")
+
+
+def _locate(context: typer.Context, late: _Choice, to_read: bool) -> tuple[Beamline | None, Path]:
+    early: _Choice = context.obj
+    config, folder = late.config or early.config, late.folder or early.folder
+    beamline = load_or_exit(config) if config else None
+    folder = state_folder(beamline, folder) if beamline else folder
+    if folder is None:
+        fail("Say whose state: give --config FILE, or --state-dir DIR")
+    path = folder / (SIMULATED if late.sim or early.sim else REAL)
+    if to_read and not path.exists():
+        if not (folder / SIMULATED).exists():
+            fail(f"There is no saved state at {path}")
+        path = folder / SIMULATED
+        print(f"Only simulated runs have saved state in {folder}; using that", file=sys.stderr)
+    return beamline, path
+
+
+def _read(path: Path) -> dict[str, Saved]:
+    try:
+        return read(path)
+    except StoreError as error:
+        fail(error)
+
+
+def _effective_fields(
+    beamline: Beamline | None, state: dict[str, Saved]
+) -> dict[str, dict[str, FieldValue]]:
+    """Each axis's settings as an IOC would start with them, as far as they can be known."""
+    result: dict[str, dict[str, FieldValue]] = {}
+    if beamline is None:
+        for owner, saved in state.items():
+            fields = {name: s.value for name, s in saved.settings.items() if name in FIELDS}
+            if fields or saved.position or saved.imported_dial is not None:
+                result[owner] = ({"MRES": saved.step_size} if saved.step_size else {}) | fields
+        return result
+    for axis in beamline.axes:
+        if axis.controller is None:
+            continue
+        config = beamline.controllers[axis.controller]
+        controller = config.driver(config.settings, Links())
+        can = controller.add_axis(axis.channel, axis.parameters).capabilities
+        stored = state.get(axis.name, Saved()).settings
+        kept = merge.still_valid(
+            axis.name, {name: s for name, s in stored.items() if name in FIELDS}, axis.fields
+        )
+        values = settings.configured(axis.fields, can)
+        settings.overlay(values, kept, can)
+        # Until a controller has been asked, CNEN is only a guess.
+        names = [name for name in SAVED if name != "CNEN" or name in kept]
+        result[axis.name] = {name: values[name] for name in names}
+    return result
+
+
+def _describe(saved: Saved) -> str:
+    position = saved.position
+    if saved.imported_dial is not None:
+        return f"dial {saved.imported_dial:.10g}, imported"
+    if not position or position.steps is None:
+        return ""
+    words = [f"{position.steps} steps", f"dial {position.steps * (saved.step_size or 1):.10g}"]
+    words += ["homed"] * position.homed + ["in motion or just moved"] * position.moving
+    return ", ".join(words + [f"UNKNOWN: {position.doubt}"] * bool(position.doubt))

@@ -1,0 +1,65 @@
+"""Name one controller on the command line: what `sim`, `probe` and `console` share."""
+
+import tomllib
+from collections.abc import Sequence
+from difflib import get_close_matches
+from typing import Annotated
+
+import typer
+
+from drivers.contract import Controller, Value
+from drivers.registry import driver_names, find_driver
+from ioc.cli.output import fail
+
+Type = Annotated[
+    str, typer.Argument(metavar="TYPE", help="The controller's type, as in a configuration.")
+]
+Url = Annotated[
+    str | None,
+    typer.Argument(help="Its link; a PCI card needs none.", show_default=False),
+]
+Address = Annotated[
+    str | None,
+    typer.Option(metavar="N", help="Its address, such as 64 or 0x40.", show_default=False),
+]
+Sets = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Any other key of its TOML table."),
+]
+
+
+def driver_called(name: str) -> type[Controller]:
+    if name not in driver_names():
+        fail(f"There is no controller type {name!r}; choose from {', '.join(driver_names())}")
+    return find_driver(name)
+
+
+def settings_from(
+    driver: type[Controller], url: str | None, address: str | None, sets: Sequence[str] | None
+) -> dict[str, Value]:
+    known = {p.name: p for p in driver.parameters if p.configurable}
+    given = {"url": url, "address": address}
+    for item in sets or ():
+        key, equals, text = item.partition("=")
+        if not equals:
+            fail(f"--set {item}: write KEY=VALUE")
+        given[key.strip()] = text.strip()
+    settings = {}
+    for key, value in given.items():
+        if value is None:
+            continue
+        if key not in known:
+            near = "".join(f"; did you mean {k}?" for k in get_close_matches(key, known, 1))
+            fail(f"{driver.title} has no key {key}{near}")
+        try:
+            settings[key] = known[key].check(value if known[key].type is str else _literal(value))
+        except ValueError as error:
+            fail(f"{key}: {error}")
+    return settings
+
+
+def _literal(text: str) -> object:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text

@@ -1,0 +1,92 @@
+"""What is wrong with an axis, as an alarm, as status bits and in words."""
+
+from dataclasses import dataclass
+
+from drivers.contract import AxisStatus, Capabilities
+from ioc.motor.fields import Condition, Msta, Severity
+from ioc.motor.position import Position
+from ioc.motor.values import Values
+
+# The threshold's field, its severity's field, and the side on which it alarms.
+_THRESHOLDS = (
+    (Condition.HIHI, "HHSV", 1),
+    (Condition.LOLO, "LLSV", -1),
+    (Condition.HIGH, "HSV", 1),
+    (Condition.LOW, "LSV", -1),
+)
+
+
+@dataclass(slots=True)
+class Health:
+    offline: str = "Connecting"
+    encoder_lost: str = ""
+    interlock_lost: str = ""
+    outcome: str = ""  # of the last request, until the next one is accepted
+    outcome_alarm: Condition | None = None
+    complaint: str = ""  # about the last put, until another one is accepted
+
+    def alarm(self, values: Values, status: AxisStatus, position: Position) -> tuple[int, int]:
+        """Return the condition and severity of the worst alarm; of equals, the first."""
+        if self.offline:
+            return Condition.COMM, Severity.INVALID
+        if self.encoder_lost:
+            return Condition.LINK, Severity.INVALID
+        if position.doubt and not values.uses_outside_encoder:
+            return Condition.STATE, Severity.INVALID
+        alarms: list[tuple[int, int]] = []
+        if status.fault:
+            alarms.append((Condition.STATE, Severity.MAJOR))
+        if self.outcome_alarm:
+            alarms.append((self.outcome_alarm, Severity.MAJOR))
+        if self.interlock_lost:
+            alarms.append((Condition.LINK, Severity.MAJOR))
+        if values.disabled:
+            alarms.append((Condition.DISABLE, values.disabled_severity))
+        if values.switch_severity and (values.high_switch or values.low_switch):
+            side = Condition.HIGH if values.high_switch else Condition.LOW
+            alarms.append((side, values.switch_severity))
+        for condition, severity, sign in _THRESHOLDS:
+            if values[severity] and (values.readback - values[condition.name]) * sign >= 0:
+                alarms.append((condition, values[severity]))
+        return max(alarms, key=lambda alarm: alarm[1], default=(0, 0))
+
+    def message(self, values: Values, status: AxisStatus, position: Position) -> str:
+        doubt = ""
+        if position.doubt and not values.uses_outside_encoder:
+            doubt = f"Position unknown: {position.doubt}. Home it, or SET it"
+        reasons = [self.offline, self.encoder_lost, doubt, self.interlock_lost]
+        reasons += [self.complaint, self.outcome]
+        if not self.offline:
+            reasons += [status.fault, status.note]
+        if values.disabled and not self.interlock_lost:
+            reasons.append("Disabled")
+        if values.severity and not any(reasons):
+            at_switch = values.high_switch or values.low_switch
+            where = "on a limit switch" if at_switch else f"past {Condition(values.condition).name}"
+            return f"The readback is {where}"
+        told: list[str] = []
+        for reason in reasons:
+            if reason and not any(reason in earlier for earlier in told):
+                told.append(reason)
+        return "; ".join(told)
+
+    def status_bits(
+        self, values: Values, status: AxisStatus, position: Position, can: Capabilities
+    ) -> int:
+        failed = status.fault or self.outcome_alarm is Condition.STATE or position.doubt
+        flags = (
+            (Msta.DIRECTION, values.travelling_up),
+            (Msta.DONE, not values.moving),
+            (Msta.PLUS_LS, status.high_switch),
+            (Msta.HOMELS, status.at_home),
+            (Msta.POSITION, can.enable and values.powered),
+            (Msta.SLIP_STALL, status.stalled),
+            (Msta.PRESENT, can.encoder),
+            (Msta.PROBLEM, failed or self.offline),
+            (Msta.MOVING, values.moving),
+            (Msta.GAIN_SUPPORT, can.enable or can.gains),
+            (Msta.COMM_ERR, self.offline),
+            (Msta.MINUS_LS, status.low_switch),
+            (Msta.HOMED, position.homed),
+        )
+        return sum(flag for flag, present in flags if present)

@@ -1,0 +1,301 @@
+"""One motor: what it makes of the controller's reports, and how it tells its observers."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+from drivers.contract import Axis, AxisStatus
+from ioc.motor import coordinates
+from ioc.motor.fields import Condition, Spmg
+from ioc.motor.health import Health
+from ioc.motor.motion import Drive, Motion
+from ioc.motor.options import AxisOptions
+from ioc.motor.plans import Cause, Define, Leg, Phase, Plan, Planner, Run, Shortfall
+from ioc.motor.position import Position
+from ioc.motor.settings import PutError
+from ioc.motor.values import Values
+
+log = logging.getLogger("motorioc")
+
+BUTTONS = ("JOGF", "JOGR", "HOMF", "HOMR")
+MESSAGE = "message"  # stands among the changed fields when the message has changed
+
+Observer = Callable[[Iterable[str]], None]
+
+
+class Motor:
+    def __init__(
+        self, values: Values, axis: Axis, drive: Drive, options: AxisOptions, position: Position
+    ) -> None:
+        self.values, self.axis, self.drive = values, axis, drive
+        self.options, self.position = options, position
+        self.health = Health()
+        self.planner = Planner(values, axis, options, position)
+        self.motion = Motion(values, self.planner, position, drive, self.finish)
+        self.message = ""
+        self.observers: list[Observer] = []
+        self.waiting: list[asyncio.Future[None]] = []  # puts that complete with DMOV
+        self.after_finish: Callable[[Shortfall | None], None] = lambda _: None
+        self.power_pending = 0  # CNEN puts that the controller has not yet confirmed
+        self.actions_pending = 0  # the driver's own actions, which may change the count
+        self._outside_reading: float | None = None
+        self._connected_once = False
+        self._unstoppable = False
+        self._show(replace(self.status, position=position.steps or 0))
+        coordinates.sync_target(values)
+        self.publish()
+
+    @property
+    def status(self) -> AxisStatus:
+        return self.planner.status
+
+    @property
+    def jog_direction(self) -> int:
+        direction: int = self.values["JOGF"] - self.values["JOGR"]
+        return direction
+
+    def publish(self) -> None:
+        """Tell the observers what has changed, with DMOV first if it fell and last if it rose."""
+        values, health, facts = self.values, self.health, (self.values, self.status, self.position)
+        values.status_bits = health.status_bits(*facts, self.axis.capabilities)
+        values.condition, values.severity = health.alarm(*facts)
+        message = health.message(*facts)
+        if message != self.message:
+            self.message = message
+            values["AMSG"] = message.encode()[:39].decode(errors="ignore")
+            values.repost(MESSAGE)
+        if not values.changed:
+            return
+        changed, values.changed = list(values.changed), {}
+        if "DMOV" in changed:
+            changed.remove("DMOV")
+            changed.insert(len(changed) if values.done else 0, "DMOV")
+        for observer in self.observers:
+            observer(changed)
+
+    def report(self, message: str, alarm: Condition | None = None) -> None:
+        self.health.outcome, self.health.outcome_alarm = message, alarm
+        if message:
+            log.warning("%s: %s", self.values.name, message)
+
+    def report_shortfall(self, shortfall: Shortfall) -> None:
+        alarm = None
+        if shortfall.cause is Cause.FAULT:
+            alarm = Condition.STATE
+        elif self.options.strict and shortfall.cause is not Cause.UNAVAILABLE:
+            alarm = Condition.SOFT
+        self.values.limit_violated |= shortfall.cause in (Cause.LIMIT, Cause.COUNTER)
+        self.report(f"{shortfall} (at {self.values.show(self.values.readback)})", alarm)
+
+    def refused(self, field: str, reason: str) -> PutError:
+        """Say in the message and the log why a put was refused."""
+        complaint = self.health.complaint = f"{field} refused: {reason}"
+        log.warning("%s: %s", self.values.name, complaint)
+        self.publish()
+        return PutError(complaint)
+
+    def begin(self) -> None:
+        """Show that a request is under way."""
+        self.values.done = False
+        self.publish()
+
+    def finish(self, shortfall: Shortfall | None) -> None:
+        values = self.values
+        for button in BUTTONS:
+            values[button] = 0
+        if shortfall:
+            self.report_shortfall(shortfall)
+            if shortfall.cause is not Cause.MISSED:
+                coordinates.sync_target(values)
+        if values.go_mode == Spmg.MOVE:
+            values.go_mode = values["LSPG"] = Spmg.PAUSE
+        values.moving = values.raw_velocity = 0
+        values.done = True
+        self.publish()
+        waiting, self.waiting = self.waiting, []
+        for put in waiting:
+            put.set_result(None)
+        self.after_finish(shortfall)
+
+    def halt(self, why: str) -> None:
+        """Stop whatever is under way, and forget the target."""
+        values = self.values
+        if self.motion.phase is Phase.IDLE:
+            self.drive.ensure_stopped()
+            return
+        short_of = f", short of {values.show(values.target)}" if self.motion.is_move else ""
+        self.motion.abort(Shortfall(Cause.HALTED, f"Stopped by {why}{short_of}"))
+
+    def redefine(self, steps: int) -> None:
+        """Give the counter a new value. The readback shows it at once, so it is never half way."""
+        self.position.moving = True
+        self._show(replace(self.status, position=steps))
+        self.begin()
+        self.motion.start(iter([Define(steps)]))
+
+    def show_readback(self) -> None:
+        self._show(self.status)
+
+    def outside_reading(self, reading: float | None, link: str) -> None:
+        """Take the value of the outside encoder; None if it is not to be had."""
+        self._outside_reading = reading
+        lost = self.values.uses_outside_encoder and reading is None
+        was_lost = self.health.encoder_lost
+        self.health.encoder_lost = f"The readback link RDBL '{link}' is lost" if lost else ""
+        if lost:
+            self.motion.abort(Shortfall(Cause.UNAVAILABLE, self.health.encoder_lost))
+        self.show_readback()
+        if was_lost and not lost and self.motion.phase is Phase.IDLE:
+            coordinates.sync_target(self.values)
+        self.publish()
+
+    # What the drive reports:
+
+    def started(self) -> None:
+        step = self.motion.step
+        if isinstance(step, Leg | Run):
+            self.values.moving = True
+            sign = 1 if self.values.commanded_up else -1
+            self.values.raw_velocity = sign * round(step.profile.steps_per_s)
+            self.publish()
+
+    def sampled(self, status: AxisStatus) -> None:
+        values, phase = self.values, self.motion.phase
+        if phase is Phase.IDLE and not self._is_news(status):
+            self.planner.status = status
+            return
+        if phase is Phase.DEFINING:
+            self.planner.status = status  # shown by `ended`; this may be from before the definition
+            return
+        self._observe(status)
+        if phase is Phase.IDLE:
+            self._watch_idle(status)
+        else:
+            self._watch_motion(status)
+        values.status_update = 0
+        if status.moving or phase is Phase.IDLE:
+            self.publish()  # the last sample of a step goes out with `ended`
+
+    def ended(self, refusal: str) -> None:
+        step, status = self.motion.step, self.status
+        if isinstance(step, Define):
+            error = abs(status.position - step.position)
+            if refusal or error > self.axis.capabilities.tolerance_steps:
+                self.position.distrust(f"the controller did not take the count {step.position}")
+            else:
+                self.position.define(status.position)
+            self._observe(status)
+        self.position.moving = self._unstoppable = status.moving
+        self.motion.ended(refusal)
+        self.publish()
+
+    def lost(self, reason: str) -> None:
+        self.health.offline = reason
+        self.values.status_update = 0
+        if isinstance(step := self.motion.step, Define):
+            self.position.distrust(
+                f"the controller was lost while taking the count {step.position}"
+            )
+        self.motion.abandon(Shortfall(Cause.UNAVAILABLE, "Interrupted: the controller was lost"))
+        self.publish()
+
+    def recover(self, status: AxisStatus, kept: bool) -> int | None:
+        can, position = self.axis.capabilities, self.position
+        count, message = None, ""
+        if not kept:
+            count, message = position.restore(status, can, self.values.restore_mode, self._as_user)
+        elif not self._connected_once:
+            if position.moving and status.moving:
+                self.drive.ensure_stopped()  # a jog or a search has no one left to end it
+            message = position.adopt(status, can, self._as_user)
+        if position.doubt and not (kept and self._connected_once):
+            log.error("%s: position unknown: %s", self.values.name, position.doubt)
+        if message:
+            self.report(message)
+        return count
+
+    def regained(self, status: AxisStatus) -> None:
+        values, first = self.values, not self._connected_once
+        self._connected_once, self.health.offline, self._unstoppable = True, "", False
+        self.position.imported = False
+        self._observe(status)
+        self.position.moving = status.moving
+        coordinates.sync_target(values)
+        if first and coordinates.has_limits(values):
+            slack = abs(values.step_size)
+            low, high = values.dial_low_limit - slack, values.dial_high_limit + slack
+            values.limit_violated = not low <= values.dial_readback <= high
+        self._watch_idle(status)
+        self.publish()
+
+    def _is_news(self, status: AxisStatus) -> bool:
+        """Most idle samples are not, and this is all that they cost."""
+        return bool(
+            self.values.status_update
+            or self.position.moving
+            or self.position.microsteps != self.axis.capabilities.microsteps
+            or status.enabled != self.values.powered
+            or status != self.status
+        )
+
+    def _observe(self, status: AxisStatus) -> None:
+        doubted, fault = self.position.doubt, self.status.fault
+        self.position.moving |= bool(self.actions_pending) and status != self.status
+        self.position.observe(status, self.axis.capabilities, self._as_user)
+        if self.position.doubt and not doubted:
+            log.error("%s: position unknown: %s", self.values.name, self.position.doubt)
+        if status.fault and not fault:
+            log.error("%s: %s", self.values.name, status.fault)
+        if status.moving and status.position != self.values.counter:
+            self.values.travelling_up = status.position > self.values.counter
+        self._show(status)
+
+    def _show(self, status: AxisStatus) -> None:
+        values, self.planner.status = self.values, status
+        values.counter = status.position
+        if self.axis.capabilities.encoder:
+            values.encoder_counter = status.position
+        if not values.uses_outside_encoder:
+            coordinates.set_readback(values, status.position * values.step_size)
+        elif self._outside_reading is not None:
+            coordinates.set_readback(values, self._outside_reading * values.outside_step_size)
+        values.moving = status.moving
+        if not status.moving:
+            values.raw_velocity = 0
+        switches = (status.low_switch, status.high_switch)
+        values.raw_low_switch, values.raw_high_switch = switches
+        values.low_switch, values.high_switch = switches[:: coordinates.raw_sense(values)]
+        values.at_home = status.at_home
+        if not self.power_pending and not self.health.offline:
+            values.powered = status.enabled
+
+    def _watch_idle(self, status: AxisStatus) -> None:
+        if not status.moving:
+            if self.position.moving:
+                coordinates.sync_target(self.values)
+            self.position.moving = self._unstoppable = False
+        elif not self._unstoppable:
+            self.values.done = False
+            self.motion.follow_external(self._sync())
+
+    def _sync(self) -> Plan:
+        coordinates.sync_target(self.values)
+        yield from ()
+
+    def _watch_motion(self, status: AxisStatus) -> None:
+        motion = self.motion
+        if status.fault and self.position.moving:
+            if not self.axis.capabilities.encoder:
+                self.position.distrust("steps may have been lost to a fault")
+            motion.abort(Shortfall(Cause.FAULT, f"Stopped: {status.fault}"))
+        elif stuck_s := motion.stuck_for_s(status):
+            motion.abort(Shortfall(Cause.FAULT, f"Stuck: no progress for {stuck_s:.0f} s"))
+        elif motion.phase is Phase.JOGGING and status.moving and self.jog_direction:
+            try:
+                self.planner.check_jog(self.jog_direction)
+            except Shortfall as shortfall:
+                motion.abort(shortfall)
+
+    def _as_user(self, steps: int) -> str:
+        return self.values.show(coordinates.to_user(self.values, steps * self.values.step_size))

@@ -1,0 +1,232 @@
+"""Requests for motion: which are accepted, in what order, and when their puts complete."""
+
+import asyncio
+import logging
+import math
+from collections import deque
+from typing import NamedTuple
+
+from ioc.motor import coordinates
+from ioc.motor.fields import FIELDS, Spmg
+from ioc.motor.motor import BUTTONS, Motor
+from ioc.motor.plans import Cause, Leg, Phase, Shortfall
+from ioc.motor.settings import PutError
+
+log = logging.getLogger("motorioc")
+
+MAX_QUEUED = 100
+POSITIONS = ("VAL", "DVAL", "RVAL", "RLV")
+TARGETS = (*POSITIONS, "TWF", "TWR")
+JOGS = ("JOGF", "JOGR")
+
+Completion = asyncio.Future[None] | None
+
+
+class _Queued(NamedTuple):
+    field: str
+    value: float
+    completion: Completion
+
+
+class Requests:
+    def __init__(self, motor: Motor) -> None:
+        self._motor, self._values = motor, motor.values
+        self._queue: deque[_Queued] = deque()
+        self._taking = False
+        motor.after_finish = self._take_next
+
+    def submit(self, field: str, value: float, waits: bool) -> Completion:
+        motor = self._motor
+        completion = asyncio.get_running_loop().create_future() if waits else None
+        defining = motor.motion.phase is Phase.DEFINING and not self._homing
+        if defining or (waits and (motor.waiting or self._queue)):
+            if len(self._queue) >= MAX_QUEUED:
+                raise PutError(f"{MAX_QUEUED} puts are waiting already")
+            self._queue.append(_Queued(field, value, completion))
+            return completion
+        self._apply(field, value, completion)
+        return completion
+
+    def _take_next(self, shortfall: Shortfall | None) -> None:
+        # A stop has emptied the queue itself; what is in it now was asked for afterwards.
+        if shortfall and shortfall.cause is not Cause.HALTED:
+            self.drop_queued()
+        if self._taking:
+            return  # a request that is over at once would otherwise recurse
+        motor, self._taking = self._motor, True
+        while self._queue and not motor.waiting and motor.motion.phase is not Phase.DEFINING:
+            field, value, completion = self._queue.popleft()
+            try:
+                if self._values.puts_disabled:
+                    raise PutError("puts are disabled by DISP")
+                self._apply(field, value, completion)
+            except PutError as error:
+                refusal = motor.refused(field, str(error))
+                if completion:
+                    completion.set_exception(refusal)
+            motor.publish()
+        self._taking = False
+
+    def drop_queued(self, field: str | None = None) -> None:
+        dropped = [put for put in self._queue if field in (None, put.field)]
+        self._queue = deque(put for put in self._queue if field not in (None, put.field))
+        for put in dropped:
+            log.warning("%s: dropped the queued %s=%g", self._values.name, put.field, put.value)
+            if put.completion:
+                put.completion.set_result(None)
+
+    def _apply(self, field: str, value: float, completion: Completion) -> None:
+        motor = self._motor
+        if self._values.disabled:
+            self._motor.refused(field, "the axis is disabled")
+        elif self._homing:
+            raise PutError("the axis is homing")
+        else:
+            try:
+                if field in TARGETS:
+                    self._new_target(field, value)
+                elif field in JOGS:
+                    self._jog(field)
+                else:
+                    self._home(field)
+            except Shortfall as shortfall:
+                self._decline(field, shortfall)
+            else:
+                if completion and not self._values.done:
+                    motor.waiting.append(completion)
+                    return
+        if completion:
+            completion.set_result(None)
+
+    def _decline(self, field: str, shortfall: Shortfall) -> None:
+        """Forget the request. DMOV still pulses, since ophyd would wait for it for ever."""
+        motor, values = self._motor, self._values
+        pulse = values.done and field not in JOGS
+        motor.report_shortfall(shortfall)
+        if pulse:
+            motor.begin()
+            values.done = True
+            motor.publish()
+        if shortfall.cause is Cause.COUNTER:
+            raise PutError(str(shortfall))
+
+    @property
+    def _homing(self) -> bool:
+        return bool(self._values["HOMF"] or self._values["HOMR"])
+
+    def _require_connection(self) -> None:
+        if self._motor.health.offline:
+            raise Shortfall(Cause.UNAVAILABLE, "The request was refused")
+
+    def _require_ready(self, may_pause: bool = False) -> None:
+        motor, values, status = self._motor, self._values, self._motor.status
+        self._require_connection()
+        if motor.health.encoder_lost:
+            raise Shortfall(Cause.UNAVAILABLE, "The request was refused")
+        if status.fault and not status.stalled:
+            raise Shortfall(Cause.UNAVAILABLE, f"Refused: {status.fault}")
+        if not values.powered:
+            raise Shortfall(Cause.FAULT, "Refused: the motor's power is off (CNEN)")
+        if values.go_mode == Spmg.STOP or (values.go_mode == Spmg.PAUSE and not may_pause):
+            mode = FIELDS["SPMG"].choices[values.go_mode]
+            raise Shortfall(Cause.BLOCKED, f"Refused: SPMG is {mode}")
+
+    def _accept(self, button: str = "") -> None:
+        for field in BUTTONS:
+            self._values[field] = field == button
+        self._values.limit_violated = False
+        self._motor.report("")
+
+    def _new_target(self, field: str, value: float) -> None:
+        motor, values = self._motor, self._values
+        user: float | None = None
+        if field in ("DVAL", "RVAL"):
+            dial = value * (values.step_size if field == "RVAL" else 1)
+        else:
+            change = {"RLV": value, "TWF": values.tweak, "TWR": -values.tweak}
+            user = values.target + change[field] if field in change else value
+            dial = coordinates.to_dial(values, user)
+        if values.calibrating:
+            self._calibrate(dial, user)
+            return
+        self._require_ready(may_pause=True)
+        if motor.position.doubt and not values.uses_outside_encoder:
+            raise Shortfall(Cause.UNAVAILABLE, "The move was refused")
+        legs = motor.planner.legs_to(dial)
+        self._accept()
+        coordinates.set_target(values, dial, user)
+        motor.begin()
+        self._head_for(legs)
+
+    def _head_for(self, legs: list[Leg]) -> None:
+        motor, motion, step = self._motor, self._motor.motion, self._motor.motion.step
+        plan = motor.planner.move()
+        if not motion.is_move or not isinstance(step, Leg):
+            motion.start(plan, pausable=True)
+            return
+        way = 1 if self._values.commanded_up else -1
+        goal = legs[0].target if legs else motor.status.position
+        further = (goal - step.target) * way >= 0
+        if further and legs and motor.axis.capabilities.retarget:
+            motion.retarget(plan)
+            return
+        deadband = abs(self._values.backlash) + self._values.retry_deadband
+        deadband *= self._values.new_target_factor / abs(self._values.step_size)
+        overshoots = (step.target - goal) * way > deadband
+        motion.start(plan, pausable=True, stop_first=overshoots and bool(self._values["NTM"]))
+
+    def _calibrate(self, dial: float, user: float | None) -> None:
+        motor, values, can = self._motor, self._values, self._motor.axis.capabilities
+        if motor.motion.phase is not Phase.IDLE:
+            raise PutError("a position cannot be set while the axis is moving")
+        if not math.isfinite(dial):
+            raise PutError(f"{dial} is not a position")
+        self._require_connection()
+        # When the counter is what went wrong, the offset is still right and must stay.
+        keeps_offset = values.offset_frozen or (
+            motor.position.doubt and not values.uses_outside_encoder
+        )
+        if user is not None and not keeps_offset:
+            self._accept()
+            motor.begin()
+            coordinates.calibrate(values, user)
+            motor.finish(None)
+            return
+        if values.uses_outside_encoder:
+            raise PutError("with URIP the dial position is the outside encoder's")
+        steps = coordinates.to_steps(values, dial)
+        if not can.min_position <= steps <= can.max_position:
+            raise PutError(f"{steps} steps is outside the controller's counter")
+        self._accept()
+        before = values.target
+        coordinates.set_target(values, dial, user)
+        if not keeps_offset:
+            coordinates.calibrate(values, before)
+        motor.redefine(steps)
+
+    def _jog(self, field: str) -> None:
+        motor, direction = self._motor, 1 if field == "JOGF" else -1
+        if self._values[field] and not motor.motion.aborting:
+            return
+        self._require_ready()
+        motor.planner.check_jog(direction)
+        self._accept(field)
+        motor.begin()
+        motor.motion.start(motor.planner.jog(direction))
+
+    def release(self, field: str) -> None:
+        if field in JOGS:
+            self.drop_queued(field)
+            if self._values[field]:
+                self._values[field] = 0
+                if not self._motor.motion.aborting:
+                    self._motor.motion.start(self._motor.planner.end_jog())
+
+    def _home(self, field: str) -> None:
+        motor = self._motor
+        self._require_ready()
+        if motor.options.homing == "off":
+            raise Shortfall(Cause.FAULT, "Refused: homing is turned off for this axis")
+        self._accept(field)
+        motor.begin()
+        motor.motion.start(motor.planner.home(1 if field == "HOMF" else -1))

@@ -1,0 +1,157 @@
+"""Settings: how a record starts out from its configuration, and what a put does to the rest."""
+
+import math
+from collections.abc import Mapping
+
+from drivers.contract import Capabilities
+from ioc.motor import coordinates, speeds
+from ioc.motor.fields import FIELDS, INERT, FieldValue
+from ioc.motor.values import Values
+
+RESOLUTION = ("MRES", "UREV", "SREV")
+LIMITS = ("HLM", "LLM", "DHLM", "DLLM")
+GAINS = ("PCOF", "ICOF", "DCOF")
+
+_BUTTONS = {"SSET": ("SET", 1), "SUSE": ("SET", 0), "FOF": ("FOFF", 1), "VOF": ("FOFF", 0)}
+_BOUNDS = {
+    "FRAC": (0.1, 1.5),
+    "NTMF": (2, math.inf),
+    **dict.fromkeys(GAINS, (0, 1)),
+    **dict.fromkeys(("DLY", "SPDB", "RTRY"), (0, math.inf)),
+}
+_STEP_SIZES = (1e-30, 1e30)  # beyond these the arithmetic overflows
+
+
+class PutError(ValueError):
+    """The put is refused, and nothing has changed."""
+
+
+def configured(fields: Mapping[str, FieldValue], can: Capabilities) -> Values:
+    """Make the values of a record at start-up. Twins, such as UREV and MRES, settle as in C."""
+    values = Values()
+    for field, value in fields.items():
+        values[field] = _bounded(field, value)
+    if values.steps_per_turn <= 0:
+        values.steps_per_turn = 200
+    if fields.get("UREV"):
+        values.step_size = values.turn_size / values.steps_per_turn
+    values.step_size = values.step_size or 1.0
+    values.turn_size = values.step_size * values.steps_per_turn
+    if not fields.get("ERES"):
+        values.encoder_step_size = values.step_size
+    if not fields.get("RDBD"):
+        values.retry_deadband = abs(values.step_size) * (can.tolerance_steps + 1)
+    speeds.fill_in(values, can)
+    _settle(values, can)
+    for field in ("HLM", "LLM"):
+        dial_field = "DHLM" if (field == "HLM") != values.reversed else "DLLM"
+        if field in fields and dial_field not in fields:
+            coordinates.set_user_limit(values, field, float(fields[field]))
+    return values
+
+
+def overlay(values: Values, saved: Mapping[str, FieldValue], can: Capabilities) -> None:
+    """Lay saved settings over configured ones. They were consistent, so none rescales another."""
+    for field, value in saved.items():
+        values[field] = _bounded(field, value)
+    values.turn_size = values.step_size * values.steps_per_turn
+    values.base_speed = min(values.base_speed, values.max_speed or math.inf)
+    speeds.reconcile(values, bool(values.acceleration_is_fixed))
+    _settle(values, can)
+
+
+def put(values: Values, field: str, value: FieldValue, can: Capabilities) -> None:
+    """Write a field that commands nothing, with all that follows from it."""
+    _check(values, field, value, can)
+    if isinstance(value, str):
+        values[field] = value
+    elif field in speeds.FIELDS:
+        speeds.put(values, field, value)
+    elif field in RESOLUTION:
+        _put_resolution(values, field, value)
+    elif field in ("HLM", "LLM"):
+        coordinates.set_user_limit(values, field, value)
+    elif field in _BUTTONS:
+        mode, choice = _BUTTONS[field]
+        values[mode] = choice
+    else:
+        values[field] = _bounded(field, value)
+        _follow(values, field)
+
+
+def step_size_after(values: Values, field: str, value: float) -> float:
+    """The step size that a put to MRES, UREV or SREV would give."""
+    if field == "SREV" and value <= 0:
+        raise PutError(f"{value} steps a turn is not possible")
+    size = {"MRES": value, "UREV": value / values.steps_per_turn}.get(field)
+    size = values.turn_size / value if size is None else size
+    if not _STEP_SIZES[0] < abs(size) < _STEP_SIZES[1]:
+        raise PutError(f"a step size of {size:g} is not possible")
+    return size
+
+
+def _settle(values: Values, can: Capabilities) -> None:
+    values.retry_deadband = max(values.retry_deadband, abs(values.step_size))
+    values.uses_encoder &= not _encoder_problem(values, can) and not values.uses_outside_encoder
+    values.powered |= not can.enable
+    values["LSPG"] = values.go_mode
+    coordinates.follow_dial(values)
+
+
+def _bounded(field: str, value: FieldValue) -> FieldValue:
+    if field not in _BOUNDS or isinstance(value, str):
+        return value
+    low, high = _BOUNDS[field]
+    return min(max(value, low), high)
+
+
+def _check(values: Values, field: str, value: FieldValue, can: Capabilities) -> None:
+    if field in INERT and value not in (values[field], FIELDS[field].default):
+        raise PutError(f"it has no effect here: {INERT[field]}")
+    if field in ("OUT", "RTYP") and value != values[field]:
+        raise PutError(INERT[field])
+    if field in GAINS and value and not can.gains:
+        raise PutError("this controller has no servo loop")
+    if field == "UEIP" and value and (problem := _encoder_problem(values, can)):
+        raise PutError(problem)
+    if field == "ERES" and values.uses_encoder and value != values.step_size:
+        raise PutError("with UEIP the encoder's counts are the steps, so ERES must equal MRES")
+
+
+def _encoder_problem(values: Values, can: Capabilities) -> str:
+    if not can.encoder:
+        return "this controller has no encoder input; see URIP for an outside one"
+    if values.encoder_step_size != values.step_size:
+        return "the encoder's counts are the steps, so ERES must equal MRES"
+    return ""
+
+
+def _follow(values: Values, field: str) -> None:
+    if field == "DIR" and not values.offset_frozen:
+        coordinates.calibrate(values, values.target)
+    elif field in ("DIR", "OFF"):
+        coordinates.follow_dial(values)
+    elif field in ("DHLM", "DLLM"):
+        coordinates.follow_dial_limits(values)
+    elif field == "RDBD":
+        values.retry_deadband = max(values.retry_deadband, abs(values.step_size))
+    elif field == "ERES":
+        values.encoder_step_size = values.encoder_step_size or values.step_size
+    elif field in ("UEIP", "URIP") and values[field]:
+        values["URIP" if field == "UEIP" else "UEIP"] = 0
+
+
+def _put_resolution(values: Values, field: str, value: float) -> None:
+    old_step, old_turn = values.step_size, values.turn_size
+    values.step_size = step_size_after(values, field, value)
+    values[field] = value
+    if field == "MRES":
+        values.turn_size = value * values.steps_per_turn
+    if values.uses_encoder:
+        values.encoder_step_size = values.step_size
+    values.retry_deadband = max(values.retry_deadband, abs(values.step_size))
+    if field == "SREV":
+        coordinates.follow_dial_limits(values)  # finer steps on the same stage: no length changes
+    else:
+        speeds.rescale(values, values.turn_size / old_turn)
+        coordinates.rescale_limits(values, values.step_size / old_step)

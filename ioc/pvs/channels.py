@@ -1,0 +1,101 @@
+"""Kinds of channel that several groups need."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from drivers.contract import DriverError
+from ioc.ca import Alarm, Channel, Event, Properties, PutRefused, Putter
+from ioc.motor.fields import Kind
+from ioc.motor.settings import PutError
+from ioc.runtime.tasks import spawn
+
+TEXT_BYTES = 256
+OFF_ON = ("Off", "On")
+
+
+def fit(text: str, size: int = TEXT_BYTES) -> str:
+    return text.encode()[: size - 1].decode(errors="ignore")
+
+
+def text_channel(text: str, alarm: Alarm | None = None) -> Channel:
+    return Channel(Kind.CHAR, fit(text), count=TEXT_BYTES, alarm=alarm)
+
+
+def update(channel: Channel | None, value: object) -> None:
+    if channel is not None and channel.value != value:
+        channel.post(value)
+
+
+def set_alarm(alarm: Alarm, status: int, severity: int) -> Event:
+    """Return the event that the alarm's channels must now post, if any."""
+    changed = (alarm.status, alarm.severity) != (status, severity)
+    alarm.status, alarm.severity = int(status), int(severity)
+    return Event.ALARM if changed else Event(0)
+
+
+def completion_of(work: Awaitable[object]) -> "asyncio.Future[None]":
+    """A put's completion, which fails as a refusal if `work` is refused."""
+
+    async def run() -> None:
+        try:
+            await work
+        except (PutError, DriverError) as error:
+            raise PutRefused(str(error)) from None
+
+    return spawn(run(), expected=(PutRefused,))
+
+
+def gauge(
+    kind: Kind,
+    read: Callable[[], Any],
+    period_s: float = 1.0,
+    *,
+    units: str = "",
+    precision: int = 0,
+    choices: tuple[str, ...] = (),
+    write: Callable[[Any], None] | None = None,
+) -> Channel:
+    """A channel for a value that changes unannounced. It costs nothing while no one looks."""
+    timer: asyncio.TimerHandle | None = None
+
+    async def fetch() -> None:
+        update(channel, read())
+
+    def watch(watched: bool) -> None:
+        nonlocal timer
+        if timer:
+            timer.cancel()
+        if watched:
+            update(channel, read())
+            timer = asyncio.get_running_loop().call_later(period_s, watch, True)
+
+    def put(value: Any, _: bool) -> None:
+        assert write
+        write(value)
+        channel.post(read())
+
+    putter: Putter | None = put if write else None
+    properties = Properties(units, precision)
+    channel = Channel(
+        kind,
+        read(),
+        choices=choices,
+        properties=lambda: properties,
+        put=putter,
+        fetch=fetch,
+        watch=watch,
+    )
+    return channel
+
+
+def button(press: Callable[[], None], choices: tuple[str, str]) -> Channel:
+    """A channel that acts when 1 is written, and always reads 0."""
+
+    def put(value: int, _: bool) -> None:
+        if value:
+            press()
+        channel.post(0)
+
+    channel = Channel(Kind.ENUM, 0, choices=choices, put=put)
+    return channel

@@ -1,0 +1,53 @@
+"""The PVs of the IOC itself: stop-all, whether anything moves, and its own health."""
+
+from collections.abc import Iterable
+from functools import partial
+from importlib.metadata import version
+
+from drivers.clock import now
+from ioc.ca import Alarm, Channel, Event, Group, Server
+from ioc.motor.fields import Condition, Kind, Severity
+from ioc.motor.values import Values
+from ioc.pvs.channels import button, fit, gauge, set_alarm, text_channel, update
+from ioc.runtime.beamline import LiveBeamline
+
+
+class IocPvs(Group):
+    def __init__(self, beamline: LiveBeamline, server: Server) -> None:
+        super().__init__(beamline.config.prefix)
+        self._keeper = keeper = beamline.keeper
+        self._busy: set[str] = set()
+        self._state_alarm = Alarm()
+        started = now()
+        stop_all = partial(beamline.stop_all, "allstop")
+        self.serve("allstop", lambda: button(stop_all, ("release", "stop")))
+        self.serve(
+            "alldone",
+            lambda: Channel(
+                Kind.ENUM, int(not self._busy), choices=("moving", "done"), pulses=True
+            ),
+        )
+        self.serve("moving", lambda: Channel(Kind.LONG, len(self._busy)))
+        self.serve("Heartbeat", lambda: gauge(Kind.LONG, lambda: int(now() - started), 0.25))
+        self.serve(
+            "Uptime", lambda: gauge(Kind.DOUBLE, lambda: round(now() - started, 1), units="sec")
+        )
+        self.serve("Version", lambda: Channel(Kind.STRING, version("motorioc")))
+        self.serve("Clients", lambda: gauge(Kind.LONG, lambda: server.client_count))
+        self.serve("StateMessage", lambda: text_channel(keeper.problem, self._state_alarm))
+        keeper.on_change.append(self._state_changed)
+        for axis in beamline.axes.values():
+            axis.motor.observers.append(partial(self._axis_changed, axis.motor.values))
+
+    def _axis_changed(self, values: Values, changed: Iterable[str]) -> None:
+        if "DMOV" in changed:
+            (self._busy.discard if values.done else self._busy.add)(values.name)
+            update(self.live("moving"), len(self._busy))
+            update(self.live("alldone"), int(not self._busy))
+
+    def _state_changed(self) -> None:
+        problem = self._keeper.problem
+        alarm = (Condition.WRITE, Severity.MAJOR) if problem else (0, 0)
+        events = set_alarm(self._state_alarm, *alarm) | Event.VALUE | Event.LOG
+        if channel := self.live("StateMessage"):
+            channel.post(fit(problem), events)

@@ -1,0 +1,145 @@
+"""A driver's parameters as PVs. A parameter is read from the wire only while someone looks."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from functools import partial
+from itertools import count
+from typing import Any
+
+from drivers.contract import Access, Configurable, DriverError, Parameter, PowerLost, Value
+from drivers.links.link import Priority, urgency
+from drivers.supervisor import Supervisor
+from ioc.ca import Alarm, Channel, Event, Group, Properties, PutRefused
+from ioc.motor.fields import Condition, Kind, Severity
+from ioc.pvs.channels import OFF_ON, completion_of, fit, set_alarm
+from ioc.runtime.tasks import spawn
+
+REFRESH_S = 1.0
+SETTINGS_EVERY = 5  # rounds; they change behind our back only rarely
+PAUSE_S = 0.02  # between reads, to leave the line free for a move
+
+log = logging.getLogger("motorioc")
+
+Write = Callable[[str, Value], Awaitable[None]]
+
+
+def kind_of(parameter: Parameter) -> Kind:
+    """Numeric choices are served as numbers: an enum would take a put of 4 for its fifth choice."""
+    if parameter.type is bool or (parameter.type is str and parameter.choices):
+        return Kind.ENUM
+    if parameter.type is str:
+        return Kind.STRING if parameter.length < 40 else Kind.CHAR
+    fits = parameter.type is int and (parameter.high or 0) < 2**31
+    return Kind.LONG if fits else Kind.DOUBLE
+
+
+class ParameterPvs:
+    """All the parameters of one controller and its axes."""
+
+    def __init__(self, supervisor: Supervisor) -> None:
+        self.supervisor = supervisor
+        self._watched: dict[_ParameterPv, None] = {}
+        self._refresher: asyncio.Task[None] | None = None
+
+    def serve(self, group: Group, stem: str, owner: Configurable, write: Write) -> None:
+        for parameter in owner.parameters:
+            group.serve(stem + parameter.pv_name, partial(self._make, owner, parameter, write))
+
+    def watch(self, pv: "_ParameterPv", watched: bool) -> None:
+        if not watched:
+            del self._watched[pv]
+            return
+        self._watched[pv] = None
+        if not self._refresher or self._refresher.done():
+            self._refresher = spawn(self._refresh())
+
+    def _make(self, owner: Configurable, parameter: Parameter, write: Write) -> Channel:
+        return _ParameterPv(self, owner, parameter, write).channel
+
+    async def _refresh(self) -> None:
+        for round_ in count(1):
+            await asyncio.sleep(REFRESH_S)
+            if not self._watched:
+                return
+            for pv in list(self._watched):
+                due = pv.parameter.access is Access.READING or round_ % SETTINGS_EVERY == 0
+                if due or pv.channel.alarm.severity or not self.supervisor.online:
+                    await pv.fetch()
+                    await asyncio.sleep(PAUSE_S)
+
+
+class _ParameterPv:
+    def __init__(
+        self, pvs: ParameterPvs, owner: Configurable, parameter: Parameter, write: Write
+    ) -> None:
+        self.parameter = parameter
+        self._supervisor, self._owner, self._write = pvs.supervisor, owner, write
+        kind = kind_of(parameter)
+        on_wire = parameter.access not in (Access.CONFIG, Access.ACTION)
+        limits = (parameter.low or 0, parameter.high or 0) if parameter.high is not None else (0, 0)
+        properties = Properties(parameter.unit, 3 if parameter.type is float else 0, limits)
+        self._choices = OFF_ON if parameter.type is bool else tuple(map(str, parameter.choices))
+        blank = parameter.choices[0] if parameter.choices else parameter.type()
+        self.channel = Channel(
+            kind,
+            self._served(owner.settings.get(parameter.name, blank)),
+            count=parameter.length + 1 if kind is Kind.CHAR else 1,
+            choices=self._choices if kind is Kind.ENUM else (),
+            alarm=Alarm(Condition.UDF, Severity.INVALID) if on_wire else None,
+            properties=lambda: properties,
+            put=self._put if parameter.writable else None,
+            fetch=self.fetch if on_wire else None,
+            watch=partial(pvs.watch, self) if on_wire else None,
+        )
+
+    async def fetch(self) -> None:
+        value, alarm = self.channel.value, (Condition.COMM, Severity.INVALID)
+        if self._supervisor.online:
+            try:
+                with urgency(Priority.POLL_IDLE):
+                    value = self._served(await self._owner.get(self.parameter.name))
+                alarm = (Condition.NO_ALARM, Severity.NO_ALARM)
+            except PowerLost as error:
+                self._supervisor.fail(error)
+            except (DriverError, ValueError):  # ValueError: none of the declared choices
+                alarm = (Condition.READ, Severity.INVALID)
+        events = set_alarm(self.channel.alarm, *alarm)
+        if value != self.channel.value:
+            events |= Event.VALUE | Event.LOG
+        self.channel.post(value, events)
+
+    def _served(self, value: Value) -> Value:
+        if self.parameter.type is bool:
+            return int(bool(value))
+        if self.parameter.type is not str:
+            return value
+        if self.parameter.choices:
+            return self._choices.index(str(value))
+        return fit(str(value), self.parameter.length + 1)
+
+    def _put(self, served: Any, _: bool) -> "asyncio.Future[None] | None":
+        parameter = self.parameter
+        if parameter.type is bool:
+            served = bool(served)
+            if parameter.access is Access.ACTION and not served:
+                return None  # a button coming back up
+        elif self.channel.choices:
+            served = self._choices[served]
+        elif parameter.type is int and float(served).is_integer():
+            served = int(served)
+        try:
+            value = parameter.check(served)
+        except ValueError as error:
+            log.warning("%s refused: %s", self.channel.name, error)
+            raise PutRefused(str(error)) from None
+        return completion_of(self._apply(value))
+
+    async def _apply(self, value: Value) -> None:
+        try:
+            await self._write(self.parameter.name, value)
+        except DriverError as error:
+            log.warning("%s refused: %s", self.channel.name, error)
+            raise
+        if self.parameter.access is not Access.ACTION:
+            await self.fetch()

@@ -1,0 +1,54 @@
+"""A whole beamline at work."""
+
+import asyncio
+from contextlib import suppress
+
+from drivers.links.link import Links
+from ioc.config.model import Beamline
+from ioc.motor.plans import Phase
+from ioc.runtime.axis import LiveAxis
+from ioc.runtime.controller import LiveController
+from ioc.state.keeper import Keeper
+
+
+class LiveBeamline:
+    """Make this in a running event loop."""
+
+    def __init__(self, config: Beamline, keeper: Keeper, simulate: bool = False) -> None:
+        self.config, self.keeper, self.simulated = config, keeper, simulate
+        self.links = Links()
+        self.controllers = {
+            name: LiveController(controller, self.links, keeper, simulate)
+            for name, controller in config.controllers.items()
+        }
+        self.axes: dict[str, LiveAxis] = {}
+        for axis in config.axes:
+            assert axis.controller is not None
+            self.axes[axis.name] = self.controllers[axis.controller].add_axis(axis)
+
+    def start(self) -> None:
+        for controller in self.controllers.values():
+            controller.start()
+
+    async def first_contact(self, timeout_s: float) -> None:
+        """Wait until every controller has answered or failed once, but not for long."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                for controller in self.controllers.values():
+                    await controller.supervisor.first_try_over.wait()
+
+    def stop_all(self, why: str) -> None:
+        # Those in motion first: on a shared line the stops go out one by one.
+        for axis in sorted(self.axes.values(), key=lambda axis: axis.motor.values.done):
+            axis.puts.stop(why)
+
+    async def shut_down(self) -> None:
+        for axis in self.axes.values():
+            axis.puts.closed = True
+            if axis.motor.motion.phase is not Phase.IDLE:
+                axis.puts.stop("the IOC shutting down")
+        await asyncio.gather(*(c.supervisor.shut_down() for c in self.controllers.values()))
+        self.links.close()
+        for axis in self.axes.values():
+            axis.memory.rested()
+        await self.keeper.flush()

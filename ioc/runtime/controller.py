@@ -1,0 +1,85 @@
+"""One controller at work, with its axes and, in simulation, its simulator."""
+
+import asyncio
+
+from drivers.contract import PowerLost, Refused, Value
+from drivers.links.link import Links
+from drivers.polling import PollRates
+from drivers.sim.device import Device
+from drivers.supervisor import Supervisor
+from ioc.config.model import AxisConfig, ControllerConfig
+from ioc.motor import coordinates
+from ioc.motor.plans import Phase
+from ioc.runtime.axis import LiveAxis
+from ioc.state import merge
+from ioc.state.keeper import Keeper
+from ioc.state.store import Saved
+
+# A simulated switch lies beyond the soft limit, and at least this far from the centre.
+SWITCH_STEPS, SWITCH_UNITS, SWITCH_MARGIN = 5000, 5.0, 1.25
+
+
+class LiveController:
+    def __init__(
+        self, config: ControllerConfig, links: Links, keeper: Keeper, simulate: bool
+    ) -> None:
+        self.config, self.name, self._keeper = config, config.name, keeper
+        self.axes: list[LiveAxis] = []
+        self.device: Device | None = None
+        if simulate:
+            self.device = config.driver.simulate(config.settings, links)
+        self.controller = config.driver(config.settings, links)
+        self._owner = f"controller {self.name}"
+        self._baseline = dict(self.controller.settings)
+        kept = merge.still_valid(self.name, keeper.saved(self._owner).settings, config.settings)
+        self.controller.settings |= merge.usable_parameters(self.name, config.driver, kept)
+        keeper.track(self._owner, self._snapshot)
+        rates = PollRates(config.idle_poll_s, config.moving_poll_s, config.predict)
+        self.supervisor = Supervisor(self.name, self.controller, rates, keeper.flush)
+
+    def add_axis(self, config: AxisConfig) -> LiveAxis:
+        axis = LiveAxis(config, self.supervisor, self._keeper)
+        self.axes.append(axis)
+        if self.device:
+            _lay_out_stage(self.device, axis)
+        return axis
+
+    def start(self) -> None:
+        self._keeper.touch(self._owner)
+        self.supervisor.start()
+
+    async def set_parameter(self, name: str, value: Value) -> None:
+        parameter = self.controller.parameter(name)
+        resting = [axis for axis in self.axes if axis.motor.motion.phase is Phase.IDLE]
+        if parameter.at_rest and len(resting) < len(self.axes):
+            raise Refused("an axis of this controller is moving")
+        # The axes at rest are held there, and looked at afterwards.
+        written = asyncio.Event()
+        holds = [axis.between_moves(parameter, written.wait) for axis in resting]
+        held = asyncio.gather(*holds, return_exceptions=True)
+        try:
+            await self.controller.set(name, value)
+        except PowerLost as error:
+            self.supervisor.fail(error)
+            raise
+        finally:
+            written.set()
+            await held
+        self._keeper.touch(self._owner)
+
+    def _snapshot(self) -> Saved:
+        return Saved(merge.changed(self.controller.settings, self._baseline, self.config.settings))
+
+
+def _lay_out_stage(device: Device, axis: LiveAxis) -> None:
+    """Fit the switches to the axis's travel, and leave the stage where the last run left it."""
+    stage, values = device.stages[axis.config.channel], axis.motor.values
+    reach = max(SWITCH_STEPS, abs(coordinates.to_steps(values, SWITCH_UNITS)))
+    position = axis.motor.position.steps or 0
+    if position:
+        stage.push_to(position)
+    stage.high_switch = max(reach, round(values.raw_high_limit * SWITCH_MARGIN))
+    stage.low_switch = min(-reach, round(values.raw_low_limit * SWITCH_MARGIN))
+    if abs(position) > SWITCH_MARGIN * reach:  # saved by a real stage, with more travel
+        stage.high_switch = max(stage.high_switch, position + reach)
+        stage.low_switch = min(stage.low_switch, position - reach)

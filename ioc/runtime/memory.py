@@ -1,0 +1,84 @@
+"""Keep one axis's saved state true, without a disk write in the way of every move.
+
+Before an axis moves, the store says that it is moving. That stays true of a whole scan: only when
+the axis has rested for `REST_S` is its position written, and the flag cleared.
+"""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+from drivers.contract import Refused
+from ioc.motor.fields import SAVED
+from ioc.motor.motor import MESSAGE, Motor
+from ioc.motor.plans import Define
+from ioc.state.keeper import Keeper
+from ioc.state.store import Saved, Setting
+
+REST_S = 0.7
+SLOW_DISK_S = 5.0
+
+_WORTH_SAVING = frozenset((*SAVED, MESSAGE))
+
+
+class Memory:
+    def __init__(
+        self, motor: Motor, keeper: Keeper, settings: Callable[[], dict[str, Setting]]
+    ) -> None:
+        self._motor, self._keeper, self._settings = motor, keeper, settings
+        self._name = motor.values.name
+        self._in_use = False
+        self._flag_is_saved = False
+        self._defined = False
+        self._rest: asyncio.TimerHandle | None = None
+        keeper.track(self._name, self._snapshot)
+        motor.observers.append(self._changed)
+
+    async def before_motion(self) -> None:
+        self._in_use = True
+        if self._rest:
+            self._rest.cancel()
+            self._rest = None
+        defining = isinstance(self._motor.motion.step, Define)
+        self._defined = defining
+        if self._flag_is_saved and not defining:
+            return
+        self._keeper.touch(self._name)
+        if self._keeper.problem:
+            return  # the store is flagged as stale, so nothing will trust it
+        try:
+            async with asyncio.timeout(SLOW_DISK_S):
+                await self._keeper.flush()
+        except TimeoutError:
+            raise Refused(f"The state could not be saved within {SLOW_DISK_S:g} s") from None
+        self._flag_is_saved = True
+
+    def touch(self) -> None:
+        self._keeper.touch(self._name)
+
+    def rested(self) -> None:
+        self._rest = None
+        if not self._motor.position.moving:
+            self._in_use = self._flag_is_saved = False
+        self.touch()
+
+    def _changed(self, fields: Iterable[str]) -> None:
+        motor = self._motor
+        unflagged_motion = motor.position.moving and not self._in_use
+        if unflagged_motion or self._defined or not _WORTH_SAVING.isdisjoint(fields):
+            self._in_use |= motor.position.moving
+            self._defined &= motor.position.moving
+            self.touch()
+        if not motor.position.moving and not self._rest:
+            self._rest = asyncio.get_running_loop().call_later(REST_S, self.rested)
+
+    def _snapshot(self) -> Saved:
+        motor, before = self._motor, self._keeper.saved(self._name).position
+        position = replace(motor.position, moving=motor.position.moving or self._in_use)
+        if isinstance(motor.motion.step, Define):
+            position.distrust("the IOC ended while its position was being set")
+        elif before and before.steps is not None and not before.moving:
+            dither = abs(before.steps - (position.steps or 0))
+            if dither <= motor.axis.capabilities.tolerance_steps:
+                position.steps = before.steps  # a servo's dither is no reason to wear the disk
+        return Saved(self._settings(), position, motor.values.step_size)

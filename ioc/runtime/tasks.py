@@ -1,0 +1,31 @@
+"""Background work that no one may be waiting for."""
+
+import asyncio
+import logging
+from collections.abc import Coroutine
+from typing import Any
+
+from drivers.contract import DriverError
+from ioc.motor.settings import PutError
+
+log = logging.getLogger("motorioc")
+
+_running: set["asyncio.Task[None]"] = set()  # the loop holds tasks only weakly
+
+
+def spawn(
+    work: Coroutine[Any, Any, None],
+    expected: tuple[type[Exception], ...] = (DriverError, PutError),
+) -> "asyncio.Task[None]":
+    """Start `work`. A failure is logged, unless it is `expected` and so reported already."""
+
+    def ended(task: "asyncio.Task[None]") -> None:
+        _running.discard(task)
+        error = None if task.cancelled() else task.exception()
+        if error and not isinstance(error, expected):
+            log.error("Unexpected failure", exc_info=error)
+
+    task = asyncio.create_task(work)
+    _running.add(task)
+    task.add_done_callback(ended)
+    return task

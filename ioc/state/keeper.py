@@ -1,0 +1,81 @@
+"""Write changed state to the store soon, in batches, and off the event loop."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from concurrent.futures import Executor
+
+from ioc.state.store import Saved, Store, StoreError
+
+BATCH_S = 0.1
+RETRY_S = 2.0
+
+log = logging.getLogger("motorioc")
+
+
+class Keeper:
+    """With no store nothing is kept. With no executor writes block, as a virtual clock needs."""
+
+    def __init__(self, store: Store | None = None, executor: Executor | None = None) -> None:
+        self.problem = ""
+        self.on_change: list[Callable[[], None]] = []
+        self._store, self._executor = store, executor
+        self._snapshots: dict[str, Callable[[], Saved]] = {}
+        self._dirty: set[str] = set()
+        self._timer: asyncio.TimerHandle | None = None
+        self._writing = asyncio.Lock()
+        self._writes: set[asyncio.Task[None]] = set()
+
+    def saved(self, owner: str) -> Saved:
+        return (self._store.state.get(owner) if self._store else None) or Saved()
+
+    def track(self, owner: str, snapshot: Callable[[], Saved]) -> None:
+        self._snapshots[owner] = snapshot
+
+    def touch(self, owner: str, within_s: float = BATCH_S) -> None:
+        if self._store:
+            self._dirty.add(owner)
+            if not self._timer:
+                self._timer = asyncio.get_running_loop().call_later(within_s, self._begin)
+
+    async def flush(self) -> None:
+        """Return when all that was touched is on the disk, or `problem` says why it is not."""
+        await asyncio.shield(self._begin())
+
+    def _begin(self) -> "asyncio.Task[None]":
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+        write = asyncio.create_task(self._write())
+        self._writes.add(write)
+        write.add_done_callback(self._writes.discard)
+        return write
+
+    async def _write(self) -> None:
+        async with self._writing:
+            owners, self._dirty, store = self._dirty, set(), self._store
+            if not store or not owners:
+                return
+            snapshots = ((owner, self._snapshots[owner]()) for owner in owners)
+            changes = {o: s for o, s in snapshots if s != self.saved(o)}
+            if not changes and not self.problem:
+                return
+            try:
+                if self._executor:
+                    loop = asyncio.get_running_loop()
+                    await loop.run_in_executor(self._executor, store.write, changes)
+                else:
+                    store.write(changes)
+            except StoreError as error:
+                self._set_problem(f"State is not being saved: {error}")
+                for owner in owners:
+                    self.touch(owner, RETRY_S)
+            else:
+                self._set_problem("")
+
+    def _set_problem(self, problem: str) -> None:
+        if problem != self.problem:
+            self.problem = problem
+            log.log(logging.ERROR if problem else logging.INFO, problem or "State is saved again")
+            for callback in self.on_change:
+                callback()

@@ -1,0 +1,1 @@
+"""The demo's Phoebus screens, installed as `ioc.opi`."""
