@@ -1,0 +1,275 @@
+"""One SM32 motor's motion and status."""
+
+import math
+from dataclasses import dataclass
+
+from drivers.clock import now
+from drivers.contract import AxisStatus, CommError, Profile, Refused, Settings
+from drivers.links.link import ATTEMPTS, Priority, urgency
+from drivers.sm32.axis_settings import ConfiguredAxis
+from drivers.sm32.card import Card, Motor
+from drivers.sm32.mailbox import Sample
+from drivers.sm32.protocol import Command, Error, Mode, State, describe_errors
+
+AUDIT_EVERY_S = 2.0
+ERRORS_EVERY_S = 0.5
+RETARGET_WRITES = 3
+NO_VOLTAGE = "the motor voltage is still 0: set Voltage"
+NO_POLARITY = "with a switch mode of 100 or more, set NormallyClosed to say how the switches act"
+
+
+@dataclass
+class _Run:
+    """Motion that we have started, and not yet seen to its end."""
+
+    state: State
+    direction: int
+    target: int | None = None
+    hz: int = 0
+    stopped: bool = False  # on request
+    halted: bool = False  # the card has taken a Break, so it cannot go on
+
+
+class Sm32Axis(ConfiguredAxis):
+    def __init__(self, settings: Settings, motor: Motor) -> None:
+        super().__init__(settings, motor)
+        self._run: _Run | None = None
+        self._last = Sample(0, 0.0)
+        self._homed = False
+        self._audited_at = -math.inf
+
+    async def configure(self, kept: bool) -> None:
+        self._run, self._homed = None, False
+        await super().configure(kept)
+
+    async def confirm_configuration(self) -> None:
+        """A restart between `connect` and `mark` would be vouched for by the new marker."""
+        motor, was_powered = self.motor, self.motor.powered
+        await motor.read_power()
+        if (
+            motor.powered < was_powered
+            or await motor.read(Command.STEP_WIDTH) != self._held[Command.STEP_WIDTH]
+            or (self._rest and await motor.read(Command.POSITION) == 0)
+        ):
+            self.card.lose()
+
+    async def status(self) -> AxisStatus:
+        return await self._status(await self._state())
+
+    async def status_if_done(self) -> AxisStatus | None:
+        state = await self._state()
+        return None if state else await self._status(state)
+
+    async def move(self, target: int, profile: Profile) -> None:
+        self._require_in_range(target)
+        run = self._run
+        if run and run.state is State.POSITIONING and not (run.stopped or run.halted):
+            # State cannot show that a second Go was taken, but an absolute one can be repeated.
+            self._last, writes = await self.motor.sample(Command.POSITION), RETARGET_WRITES
+        else:
+            await self._settle()
+            writes = 1
+        hz, hz_per_ms = self._in_full_steps(profile)
+        direction = (target > self._last.value) - (target < self._last.value)
+        run = _Run(State.POSITIONING, direction, target)
+        await self._start(run, Command.GO, target, {Command.A: hz_per_ms, Command.F: hz}, writes)
+
+    async def jog(self, direction: int, profile: Profile) -> None:
+        await self._settle()
+        hz, hz_per_ms = self._in_full_steps(profile)
+        run = _Run(State.RUNNING, direction)
+        await self._start(run, Command.F, direction * hz, {Command.A: hz_per_ms})
+
+    async def home(self, direction: int, profile: Profile) -> None:
+        if not self._switch_mode.switch(direction):
+            raise Refused("homing needs a limit switch in that direction: set SwitchMode")
+        await self._settle()
+        hz, _ = self._in_full_steps(profile)
+        await self._start(_Run(State.HOMING, direction, hz=hz), Command.GO_HOME, direction * hz, {})
+        if not self.card.reads_abort_homing:
+            # The manual has any command but State abort the search. See whether a read does.
+            await self.motor.read(Command.POSITION)
+            if await self.motor.read(Command.STATE) != State.HOMING:
+                self.card.reads_abort_homing = True
+                await self.home(direction, profile)
+
+    async def stop(self) -> None:
+        run, self._rest = self._run, None
+        if run:
+            run.stopped = True
+        with urgency(Priority.STOP):
+            await self.motor.halt()
+        if run:
+            run.halted = True
+
+    async def enable(self, on: bool) -> None:
+        if self._run and not on:
+            self._run.stopped = True
+        await super().enable(on)
+
+    async def set_position(self, position: int) -> None:
+        self._require_in_range(position)
+        self.card.require_no_loss()
+        await self.motor.require_rest()
+        if self._run:
+            await self.status()
+        self._rest = None
+        await self.motor.assign(Command.POSITION, position)
+        await self.motor.check_marker()
+        self._rest, self._last = position, Sample(position, now())
+
+    def forget_position(self) -> None:
+        self._rest, self._audited_at = None, -math.inf
+
+    def _require_in_range(self, position: int) -> None:
+        if abs(position) > (reach := self.capabilities.max_position):
+            raise Refused(f"{position} is beyond the counter's range of ±{reach}")
+
+    async def _settle(self) -> None:
+        """Be at rest, at a known count. After a status that saw that, this costs nothing."""
+        self.card.require_no_loss()
+        if self._rest is None:
+            if self._run:
+                self._run.stopped = True
+            await self.motor.come_to_rest()
+            self._last = await self.motor.sample(Command.POSITION)
+
+    async def _start(
+        self, run: _Run, command: Command, value: int, ramp: dict[Command, int], writes: int = 1
+    ) -> None:
+        """Send a command that is harmless to repeat, until the motor is seen to obey."""
+        motor, origin = self.motor, self._last.value
+        mode = Mode.POSITION if run.state is State.POSITIONING else Mode.VELOCITY
+        for _ in range(ATTEMPTS):
+            await self._require_able()
+            await motor.set_ramp(mode, ramp)
+            self._run, self._rest, self._homed = run, None, False
+            motor.homing = run.state is State.HOMING
+            for _ in range(writes):
+                await motor.write(command, value)
+            state = await motor.read(Command.STATE)
+            if state == run.state:
+                return
+            motor.homing = False
+            position = await motor.read(Command.POSITION)
+            if state == State.REST and position == run.target:
+                self._rest = position  # over before the card could be asked
+                return
+            if state == State.BRAKING or (position != origin and writes == 1):
+                await motor.check_marker()
+                return  # it has set off, and met a switch or an error
+            await self._audit()
+            if run.state is not State.HOMING and run.direction in await self._active_switches():
+                await self.stop()
+                raise Refused("the limit switch in that direction is active")
+            motor.mode = None
+        await self.stop()
+        raise CommError(f"motor {motor.channel + 1} ignores {command.label}")
+
+    async def _require_able(self) -> None:
+        card = self.card
+        card.require_no_loss()
+        if card.halted or not self.motor.powered:
+            await self._audit()
+        if refusal := self._fault or ("" if self._held[Command.U] else NO_VOLTAGE):
+            raise Refused(refusal)
+        if not self.motor.powered:
+            raise Refused("the motor is switched off")
+        if card.halted:
+            await card.clear_errors()
+
+    async def _state(self) -> int | None:
+        """None stands for a motor that was at rest, and has been given no reason to move."""
+        self.card.require_no_loss()
+        return await self.motor.read(Command.STATE) if self._rest is None else None
+
+    async def _status(self, state: int | None) -> AxisStatus:
+        motor, card, run = self.motor, self.card, self._run
+        motor.homing = state == State.HOMING
+        if motor.homing and card.reads_abort_homing:
+            note = "this card cannot tell the position during a home search"
+            return AxisStatus(self._last.value, True, self._last.time, note=note)
+        moving, idle = bool(state), state is None and run is None
+        sample = await motor.sample(Command.POSITION, idle)
+        expected = run.target if run and state is not None else self._rest
+        surprise = not moving and sample.value != expected
+        if surprise and state is None:
+            self._rest, self._homed = None, False
+            return await self.status()
+
+        if surprise or now() - self._audited_at > AUDIT_EVERY_S:
+            await self._audit(idle)
+        else:
+            if moving or not run:
+                await card.read_errors(ERRORS_EVERY_S, idle)
+            # A restart zeroes the counter and switches the motor off, so no other count follows.
+            if sample.value == 0:
+                await motor.check_marker(idle)
+        active = await self._active_switches(idle)
+
+        if run and not run.halted:
+            held = run.direction in active and state in (State.RUNNING, State.POSITIONING)
+            if surprise or held:
+                await motor.halt()  # or the card might go on when the switch lets go
+                run.halted = True
+                return await self.status()
+        if not moving:
+            if run and run.state is State.HOMING:
+                self._homed = await self._found_home(run, sample.value, active)
+            self._run, self._rest = None, sample.value
+        self._last = sample
+        return AxisStatus(
+            sample.value,
+            moving,
+            sample.time,
+            high_switch=1 in active,
+            low_switch=-1 in active,
+            homed=self._homed,
+            enabled=motor.powered,
+            fault=self._fault,
+            note=self._note,
+        )
+
+    async def _audit(self, patient: bool = False) -> None:
+        await self.card.read_errors(patient=patient)
+        await self.motor.read_power(patient)
+        await self.motor.check_marker(patient)
+        self._audited_at = now()
+
+    async def _active_switches(self, patient: bool = False) -> list[int]:
+        mode = self._switch_mode
+        if not mode.in_use or self._polarity_unknown:
+            return []
+        levels = await self.motor.read(Command.SWITCHES, patient)
+        closed = mode.has_option and bool(self.settings["normally_closed"])
+        return [direction for direction in (1, -1) if mode.active(direction, levels, closed)]
+
+    async def _found_home(self, run: _Run, position: int, active: list[int]) -> bool:
+        """The card does not say. A good search ends just off a switch that has just let go."""
+        if run.stopped or self.card.halted or not self.motor.powered or run.direction in active:
+            return False
+        braking_full_steps = run.hz**2 / (2000 * self._held[Command.AMAX])
+        distance = abs(position - await self.motor.read(Command.SWI_POS))
+        return distance <= (braking_full_steps + 2) * self._microsteps
+
+    @property
+    def _polarity_unknown(self) -> bool:
+        return self._switch_mode.has_option and "normally_closed" not in self.settings
+
+    @property
+    def _fault(self) -> str:
+        return self.card.fault or (NO_POLARITY if self._polarity_unknown else "")
+
+    @property
+    def _note(self) -> str:
+        notes = [] if self._held[Command.U] else [NO_VOLTAGE]
+        if errors := _passing_errors(self.card, self.motor.channel):
+            notes.append(errors)
+        return "; ".join(notes)
+
+
+def _passing_errors(card: Card, channel: int) -> str:
+    if not card.errors:
+        return ""
+    concern = Error.CURRENT_LIMIT | Error.OVERCURRENT_0 << channel
+    return describe_errors(card.errors & (concern if card.fault else concern | Error.WATCHDOG))

@@ -1,0 +1,220 @@
+"""The OWIS SM32, a PCI card for three steppers."""
+
+import logging
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from drivers.contract import CommError, Controller, Found, Refused, Settings, Value
+from drivers.links.io_ports import SYSFS, CardKind, PortLink, bus_for, full_address
+from drivers.links.link import ATTEMPTS, Links, Priority, urgency
+from drivers.sm32 import protocol
+from drivers.sm32.axis import Sm32Axis
+from drivers.sm32.card import Card, Motor
+from drivers.sm32.parameters import CARD_PARAMETERS
+from drivers.sm32.protocol import Command, Mode, Power
+
+if TYPE_CHECKING:
+    from drivers.sim.device import Device
+
+KIND = CardKind("SM32", protocol.PCI_IDS, protocol.PCI_BAR, protocol.MAGIC_OFFSET, protocol.MAGIC)
+SHORTEST_WATCHDOG_S = 0.2
+LONGEST_STORE_S = 35.0  # the manual allows 30
+OF_THE_CARD = (Command.VERSION, Command.ERROR, Command.WATCHDOG, Command.AUX_IN, Command.STORE_CFG)
+
+log = logging.getLogger("motorioc")
+
+
+class Sm32(Controller):
+    title = "OWIS SM32"
+    channels = protocol.CHANNELS
+    axis_type = Sm32Axis
+    parameters = CARD_PARAMETERS
+    link: PortLink
+
+    def __init__(self, settings: Settings, links: Links) -> None:
+        super().__init__(settings, links)
+        _watchdog_ms(self.settings["watchdog_s"])
+        self.link = PortLink.claim(links, str(self.settings["sysfs"]), KIND, _place(settings))
+        self._card = Card(self.link, float(self.settings["timeout_s"]))
+        self._card.auto_clear_watchdog = bool(self.settings["auto_clear_watchdog"])
+        self._axes: list[Sm32Axis] = []
+
+    def make_axis(self, channel: int, settings: Settings) -> Sm32Axis:
+        self._axes.append(Sm32Axis(settings, self._card.motors[channel]))
+        return self._axes[-1]
+
+    async def identify(self) -> str:
+        version = await self.read("version")
+        return f"SM32 {version} at {self.link.address}"
+
+    async def connect(self) -> bool:
+        card = self._card
+        card.lost = False
+        for motor in card.motors:
+            motor.marked = motor.homing = False
+            motor.forget()
+        kept = not card.marker_in_doubt and any([await m.has_marker() for m in card.motors])
+        await card.read_errors()
+        for axis in self._axes:
+            await axis.configure(kept)
+        await self._arm(self.settings["watchdog_s"])
+        return kept
+
+    async def mark(self) -> None:
+        for motor in self._motors_in_use:
+            await motor.mark()
+        for axis in self._axes:
+            await axis.confirm_configuration()
+        self._card.marker_in_doubt = False
+
+    async def release(self) -> None:
+        await self._arm(0)
+
+    @property
+    def max_silence_s(self) -> float:
+        return float(self.settings["watchdog_s"]) or math.inf
+
+    async def read(self, name: str) -> Value:
+        card = self._card
+        match name:
+            case "auto_clear_watchdog":
+                return card.auto_clear_watchdog
+            case "watchdog_s":
+                return await card.messenger().read(Command.WATCHDOG) / 1000
+            case "version":
+                return protocol.describe_version(await card.messenger().read(Command.VERSION))
+            case "error_bits":
+                return await card.read_errors()
+            case "error_text":
+                return protocol.describe_errors(await card.read_errors())
+        return bool(await card.messenger().read(Command.AUX_IN) >> int(name[-1]) & 1)
+
+    async def write(self, name: str, value: Value) -> None:
+        match name:
+            case "auto_clear_watchdog":
+                self._card.auto_clear_watchdog = bool(value)
+            case "watchdog_s":
+                await self._arm(value)
+            case "clear_errors" if value:
+                await self._card.clear_errors()
+            case "reset" if value:
+                await self._reset()
+            case "store_config" if value:
+                await self._store()
+
+    async def console(self, line: str) -> str:
+        try:
+            channel, command, value = protocol.parse_line(line)
+        except ValueError as error:
+            raise Refused(str(error)) from None
+        motor = self._card.motors[channel]
+        if value is None:
+            return protocol.describe(command, await motor.read(command))
+        motor.forget()
+        for axis in self._axes:
+            axis.forget_position()
+        if command is Command.STORE_CFG:
+            await motor.write_and_wait(command, value, LONGEST_STORE_S)
+        else:
+            await motor.write(command, value)
+        if command is Command.RESET:
+            return f"{command.label} sent"
+        shown = Command.STATE if command in (*protocol.WRITE_ONLY, Command.GO) else command
+        return f"{command.label} sent; {protocol.describe(shown, await motor.read(shown))}"
+
+    async def report(self) -> list[tuple[str, str]]:
+        first = self._card.motors[0]
+        answers = [(command.label, str(await first.read(command))) for command in OF_THE_CARD]
+        for motor in self._card.motors:
+            for command in Command:
+                if command not in (*protocol.WRITE_ONLY, *OF_THE_CARD):
+                    question = f"{motor.channel + 1} {command.label}"
+                    answers.append((question, str(await motor.read(command))))
+        return answers
+
+    @classmethod
+    async def probe(
+        cls, settings: Settings, links: Links, progress: Callable[[int, int], None]
+    ) -> list[Found]:
+        tree = {"sysfs": settings["sysfs"]} if "sysfs" in settings else {}
+        addresses = bus_for(links, str(tree.get("sysfs", SYSFS.default))).find(KIND)
+        found, failures = [], []
+        progress(0, len(addresses))
+        for tried, address in enumerate(addresses, start=1):
+            place = tree | {"pci_address": address}
+            controller = cls(place, links)
+            try:
+                with urgency(Priority.COMMAND, attempts=3):
+                    identity = await controller.identify()
+                found.append(Found(place, tuple(range(cls.channels)), identity))
+            except CommError as error:
+                failures.append(f"the SM32 at {address} cannot be read: {error}")
+            finally:
+                controller.link.close()
+            progress(tried, len(addresses))
+        if failures and not found:
+            raise CommError("; ".join(failures))
+        for failure in failures:
+            log.warning("%s", failure)
+        return found
+
+    @classmethod
+    def simulate(cls, settings: Settings, links: Links) -> "Device":
+        from drivers.sm32.simulator import SimBus, Sm32Simulator
+
+        card = Sm32Simulator()
+        SimBus.behind(links, str(settings.get("sysfs", SYSFS.default))).plug(card, _place(settings))
+        return card
+
+    @property
+    def _motors_in_use(self) -> list[Motor]:
+        return [axis.motor for axis in self._axes] or self._card.motors[:1]
+
+    async def _arm(self, watchdog_s: Value) -> None:
+        await self._card.messenger(writing=True).assign(Command.WATCHDOG, _watchdog_ms(watchdog_s))
+
+    async def _reset(self) -> None:
+        """The next status raises `PowerLost`, and the positions are restored as after any."""
+        await self._card.require_rest()
+        motor = self._motors_in_use[0]
+        for _ in range(ATTEMPTS):
+            await motor.write(Command.RESET, protocol.RESET_KEY)
+            try:
+                if not await motor.has_marker():
+                    return
+            except CommError:
+                self.link.require_card()
+                return  # it is starting up
+        raise Refused(f"the card ignores {Command.RESET.label}")
+
+    async def _store(self) -> None:
+        motors = self._card.motors
+        for motor in motors:
+            if await motor.read(Command.POWER) != Power.OFF:
+                raise Refused(f"channel {motor.channel} is on; all three must be switched off")
+        # F is stored too, and the card starts in the mode in which any F but 0 means "run".
+        for motor in self._motors_in_use:
+            await motor.enter(Mode.VELOCITY)
+        watchdog_ms = await motors[0].read(Command.WATCHDOG)
+        await self._arm(0)
+        try:
+            await motors[0].write_and_wait(Command.STORE_CFG, protocol.STORE_KEY, LONGEST_STORE_S)
+            if result := await motors[0].read(Command.STORE_CFG):
+                raise Refused(f"the card did not store its settings: code {result}")
+        finally:
+            await motors[0].assign(Command.WATCHDOG, watchdog_ms)
+
+
+def _place(settings: Settings) -> int | str:
+    if "pci_address" not in settings:
+        return int(settings.get("index", 0))
+    if settings.get("index"):
+        raise Refused("give index or pci_address, not both")
+    return full_address(str(settings["pci_address"]))
+
+
+def _watchdog_ms(watchdog_s: Value) -> int:
+    if 0 < float(watchdog_s) < SHORTEST_WATCHDOG_S:
+        raise Refused(f"watchdog_s: {watchdog_s} is neither 0 nor at least {SHORTEST_WATCHDOG_S}")
+    return round(1000 * float(watchdog_s))

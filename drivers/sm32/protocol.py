@@ -1,0 +1,230 @@
+"""The SM32's ports, commands and values. No I/O."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import IntEnum, IntFlag
+
+PCI_IDS = (0x10B5, 0x9030, 0x10B5, 0x2337)
+PCI_BAR = 3
+MAGIC_OFFSET, MAGIC = 28, 0x534D3332
+CHANNELS, PORTS_PER_CHANNEL = 3, 8
+RESET_KEY, STORE_KEY = 12345678, 87654321
+FINEST_STEP = 64  # the card counts inside in 64ths of a full step, whatever it shows
+
+
+class Port(IntEnum):
+    FLAGS = 0
+    WRITE_COMMAND = 2
+    READ_COMMAND = 3
+    DATA = 4
+
+
+class Pending(IntEnum):
+    WRITE = 1
+    READ = 2
+
+
+class Command(IntEnum):
+    F = 1
+    FMAX = 2
+    A = 3
+    AMAX = 4
+    U = 5
+    POWER = 6
+    GO = 7
+    POS_MODE = 8
+    POSITION = 9
+    FG = 10
+    SWITCH_MODE = 11
+    UHOLD = 12
+    GO_HOME = 15
+    BREAK = 16
+    STEP_WIDTH = 17
+    WATCHDOG = 18
+    RESET = 19
+    VERSION = 21
+    POWER_METER = 22
+    SWI_POS = 23
+    UACT = 24
+    PHASE = 25
+    FACT = 26
+    SWITCHES = 27
+    ABS_REL = 28
+    STATE = 29
+    ERROR = 30
+    AUX_IN = 31
+    STORE_CFG = 32
+
+    @property
+    def label(self) -> str:
+        """As the manual spells it."""
+        return "mc" + self.name.title().replace("_", "")
+
+
+WRITE_ONLY = {Command.GO_HOME, Command.BREAK, Command.RESET}
+READ_ONLY = {c for c in Command if Command.VERSION <= c <= Command.AUX_IN} - {Command.ABS_REL}
+
+
+class Mode(IntEnum):
+    VELOCITY = 1
+    POSITION = 3
+
+
+class AbsRel(IntEnum):
+    ABSOLUTE = 0
+    RELATIVE = 1
+
+
+class Power(IntEnum):
+    SHUTDOWN = -1
+    OFF = 0
+    ON = 1
+
+
+class State(IntEnum):
+    REST = 0
+    RUNNING = 1
+    POSITIONING = 3
+    HOMING = 8
+    BRAKING = 9
+
+
+class Error(IntFlag):
+    OVERCURRENT_0 = 0x01
+    OVERCURRENT_1 = 0x02
+    OVERCURRENT_2 = 0x04
+    CURRENT_LIMIT = 0x08
+    SUPPLY = 0x10
+    SWITCH = 0x20
+    WATCHDOG = 0x40
+    INTERNAL = 0x80
+
+
+LASTING = Error.SUPPLY | Error.SWITCH | Error.WATCHDOG | Error.INTERNAL
+
+_ERROR_WORDS = {
+    Error.OVERCURRENT_0: "overcurrent on channel 0",
+    Error.OVERCURRENT_1: "overcurrent on channel 1",
+    Error.OVERCURRENT_2: "overcurrent on channel 2",
+    Error.CURRENT_LIMIT: "the card is limiting its total current",
+    Error.SUPPLY: "emergency stop, 5 V output shorted or no 12 V supply",
+    Error.SWITCH: "a limit switch in emergency-stop mode was hit",
+    Error.WATCHDOG: "the watchdog halted the motors",
+    Error.INTERNAL: "internal error of the card",
+}
+_CONSTANTS = {
+    "mmmove": Mode.VELOCITY,
+    "mmpos": Mode.POSITION,
+    "mmabs": AbsRel.ABSOLUTE,
+    "mmrel": AbsRel.RELATIVE,
+    "mpshutdown": Power.SHUTDOWN,
+    "mpoff": Power.OFF,
+    "mpon": Power.ON,
+}
+_SWITCH_MODES = {"none": 0, "low1_high2": 21, "low2_high1": 12}
+
+
+def port(channel: int, which: int) -> int:
+    return PORTS_PER_CHANNEL * channel + which
+
+
+def encode_write(channel: int, command: Command, value: int) -> list[tuple[int, int]]:
+    """Return each offset and byte, in order. The command comes last, since it starts the card."""
+    if not -(2**31) <= value < 2**31:
+        raise ValueError(f"{value} does not fit in 32 bits")
+    data = enumerate(value.to_bytes(4, "little", signed=True), start=port(channel, Port.DATA))
+    return [*data, (port(channel, Port.WRITE_COMMAND), command)]
+
+
+def data_ports(channel: int) -> range:
+    return range(port(channel, Port.DATA), port(channel, Port.DATA) + 4)
+
+
+def decode_value(data: Iterable[int]) -> int:
+    return int.from_bytes(data, "little", signed=True)
+
+
+def describe_errors(bits: int) -> str:
+    return "; ".join(words for bit, words in _ERROR_WORDS.items() if bits & bit) if bits else ""
+
+
+def describe_version(value: int) -> str:
+    return f"{value / 1000:.3f}"
+
+
+def name_of(kind: type[IntEnum], value: int) -> str:
+    return next((member.name.lower() for member in kind if member == value), "unknown")
+
+
+def describe(command: Command, value: int) -> str:
+    kinds: dict[Command, type[IntEnum]] = {
+        Command.STATE: State,
+        Command.POS_MODE: Mode,
+        Command.ABS_REL: AbsRel,
+        Command.POWER: Power,
+    }
+    words = name_of(kinds[command], value) if command in kinds else ""
+    if command is Command.ERROR:
+        words = describe_errors(value)
+    return f"{command.label} = {value}" + (f" ({words})" if words else "")
+
+
+@dataclass(frozen=True)
+class SwitchMode:
+    """Three decimal digits: an option, the positive direction's switch, and the negative's."""
+
+    value: int
+
+    @classmethod
+    def parse(cls, text: str) -> "SwitchMode":
+        if text in _SWITCH_MODES:
+            return cls(_SWITCH_MODES[text])
+        if text.isascii() and text.isdigit() and int(text) <= 121:
+            return cls(int(text))
+        raise ValueError(f"{text!r} is not {', '.join(_SWITCH_MODES)} or a number from 0 to 121")
+
+    def __str__(self) -> str:
+        return next((n for n, v in _SWITCH_MODES.items() if v == self.value), str(self.value))
+
+    @property
+    def has_option(self) -> bool:
+        return self.value >= 100
+
+    @property
+    def in_use(self) -> bool:
+        return bool(self.switch(1) or self.switch(-1))
+
+    def switch(self, direction: int) -> int:
+        """The number of the switch for that direction, which is also its bit; 0 for none."""
+        digit = self.value // (10 if direction > 0 else 1) % 10
+        return digit if digit in (1, 2) else 0
+
+    def active(self, direction: int, levels: int, normally_closed: bool) -> bool:
+        """The inputs are pulled up, and a contact closes to ground."""
+        bit = self.switch(direction)
+        return bool(bit) and bool(levels & bit) == normally_closed
+
+
+def parse_line(line: str) -> tuple[int, Command, int | None]:
+    """Return the channel, command and value of `[MOTOR] COMMAND [VALUE]`; no value means a read."""
+    words = line.lower().split()
+    motor = words.pop(0) if words and words[0].isdigit() else "1"
+    if motor not in ("1", "2", "3") or not 1 <= len(words) <= 2:
+        raise ValueError("type [MOTOR 1..3] COMMAND [VALUE], such as: 2 mcPosition")
+    name = "mc" + words[0].removeprefix("mc").removeprefix("sys")
+    command = next((c for c in Command if c.label.lower() == name), None)
+    if command is None:
+        raise ValueError(f"the commands are {', '.join(c.label for c in Command)}")
+    channel = int(motor) - 1
+    if len(words) == 1:
+        if command in WRITE_ONLY and command is not Command.BREAK:
+            raise ValueError(f"{command.label} needs a value")
+        return channel, command, 0 if command is Command.BREAK else None
+    if command in READ_ONLY:
+        raise ValueError(f"{command.label} can only be read")
+    try:
+        value = _CONSTANTS[words[1]] if words[1] in _CONSTANTS else int(words[1])
+    except ValueError:
+        raise ValueError(f"{words[1]!r} is not a whole number") from None
+    encode_write(channel, command, value)
+    return channel, command, int(value)
