@@ -1,0 +1,107 @@
+"""Names. A PV is only a name and a function until somebody asks for it."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from caproto import ChannelType
+from caproto.server import PVGroup
+
+from ioc.ca.channel import Channel
+
+log = logging.getLogger(__name__)
+
+
+class Group(PVGroup):  # type: ignore[misc]
+    """The PVs whose names start with one prefix. `pvdb` holds those that have been made."""
+
+    def __init__(self, prefix: str) -> None:
+        if self._pvs_:
+            raise TypeError(f"{type(self).__name__} must use serve(), not pvproperty")
+        # PVGroup would take the braces of XF:31IDA{Tbl-Ax:X1} for a macro.
+        super().__init__(prefix.replace("{", "{{").replace("}", "}}"))
+        self._makers: dict[str, Callable[[], Channel]] = {}
+        self._listings: list[tuple[Directory, Sequence[str]]] = []
+
+    def serve(self, suffix: str, make: Callable[[], Channel]) -> None:
+        """Serve prefix + suffix. `make` is called once, on first use."""
+        if suffix in self._makers:
+            raise ValueError(f"{self.prefix}{suffix} is served twice")
+        for directory, prefixes in self._listings:
+            directory.enter(self, prefixes, [suffix])
+        self._makers[suffix] = make
+
+    def live(self, suffix: str) -> Channel | None:
+        """The channel, if it has been made."""
+        channel: Channel | None = self.pvdb.get(self.prefix + suffix)
+        return channel
+
+    def channel(self, suffix: str) -> Channel:
+        """The channel, made now if need be."""
+        channel = self.live(suffix)
+        if channel is None:
+            channel = self.pvdb[self.prefix + suffix] = self._makers[suffix]()
+            channel.name = channel.name or self.prefix + suffix
+        return channel
+
+    def list_in(self, directory: "Directory", aliases: Sequence[str]) -> None:
+        """Enter every name, present and future, under the prefix and under each alias."""
+        prefixes = (self.prefix, *aliases)
+        directory.enter(self, prefixes, list(self._makers))
+        self._listings.append((directory, prefixes))
+
+
+@dataclass(slots=True, eq=False)
+class View:
+    """A channel as one name shows it: `$` turns a string into an array of characters."""
+
+    record: Channel
+    channel: Channel
+    data_type: int
+    count: int
+
+
+class Directory:
+    def __init__(self) -> None:
+        self._names: dict[str, tuple[Group, int]] = {}  # the group, and where the suffix starts
+
+    def enter(self, group: Group, prefixes: Sequence[str], suffixes: Sequence[str]) -> None:
+        """Enter all of these names, or raise a ValueError and enter none."""
+        names: dict[str, tuple[Group, int]] = {}
+        for prefix in prefixes:
+            entry = (group, len(prefix))
+            for suffix in suffixes:
+                name = prefix + suffix
+                if name in self._names or name in names:
+                    raise ValueError(f"{name} is served twice")
+                names[name] = entry
+        self._names.update(names)
+
+    def view(self, name: str) -> View:
+        """Resolve NAME, NAME.FIELD, NAME.FIELD$ or NAME.$. A channel filter is a KeyError too."""
+        record_name, field = name, ""
+        if name not in self._names:
+            record_name, dot, field = name.rpartition(".")
+            if not dot or record_name not in self._names:
+                raise KeyError(name)
+        group, start = self._names[record_name]
+        record = group.channel(record_name[start:])
+        try:
+            channel = record.get_field(field.removesuffix("$") or "VAL")
+        except KeyError:
+            raise KeyError(name) from None
+        if not field.endswith("$"):
+            return View(record, channel, int(channel.data_type), channel.max_length)
+        if not channel.text_bytes:
+            raise KeyError(name)
+        return View(record, channel, int(ChannelType.CHAR), channel.text_bytes + 1)
+
+    def look_up(self, name: str) -> View | None:
+        """As `view`, for a client: a PV that cannot be made is one that does not exist."""
+        try:
+            return self.view(name)
+        except KeyError:
+            return None
+        except Exception:
+            log.exception("cannot make %r", name)
+            return None
