@@ -139,9 +139,12 @@ class _Context(Context):  # type: ignore[misc]
     def stop_searching(self, name: str) -> None:
         if self.pvs_needing_circuits.pop(name, None):
             del self.pvs[name, 0]
+            # SearchResults.cancel takes a search for its id, and so cancels nothing.
             results = self.broadcaster.results
-            results._searches.pop(results._searches_by_name.get(name), None)
-            results.cancel(name)
+            search = results._searches_by_name.pop(name, None)
+            for number in [key for key, each in results._searches.items() if each is search]:
+                del results._searches[number]
+                results._unanswered_searches.pop(number, None)
 
 
 class Client:
