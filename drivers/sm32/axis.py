@@ -1,18 +1,21 @@
 """One SM32 motor's motion and status."""
 
+import asyncio
 import math
 from dataclasses import dataclass
 
 from drivers.clock import now
 from drivers.contract import AxisStatus, CommError, Profile, Refused, Settings
 from drivers.links.link import ATTEMPTS, Priority, urgency
+from drivers.prediction import travel_time_s
 from drivers.sm32.axis_settings import ConfiguredAxis
 from drivers.sm32.card import Card, Motor
-from drivers.sm32.mailbox import Sample
+from drivers.sm32.mailbox import QUICKEST_S, Sample
 from drivers.sm32.protocol import Command, Error, Mode, State, describe_errors
 
 AUDIT_EVERY_S = 2.0
-ERRORS_EVERY_S = 0.5
+ERRORS_EVERY_S = 0.9
+BRIEF_S = 0.005  # a move this short is waited out, so that one read shows its start and its end
 RETARGET_WRITES = 3
 NO_VOLTAGE = "the motor voltage is still 0: set Voltage"
 NO_POLARITY = "with a switch mode of 100 or more, set NormallyClosed to say how the switches act"
@@ -26,6 +29,7 @@ class _Run:
     direction: int
     target: int | None = None
     hz: int = 0
+    ask_after_s: float = 0.0
     stopped: bool = False  # on request
     halted: bool = False  # the card has taken a Break, so it cannot go on
 
@@ -72,6 +76,9 @@ class Sm32Axis(ConfiguredAxis):
         hz, hz_per_ms = self._in_full_steps(profile)
         direction = (target > self._last.value) - (target < self._last.value)
         run = _Run(State.POSITIONING, direction, target)
+        travel_s = travel_time_s(target - self._last.value, self.quantise(profile))
+        if travel_s < BRIEF_S:
+            run.ask_after_s = travel_s + QUICKEST_S / 2
         await self._start(run, Command.GO, target, {Command.A: hz_per_ms, Command.F: hz}, writes)
 
     async def jog(self, direction: int, profile: Profile) -> None:
@@ -144,16 +151,18 @@ class Sm32Axis(ConfiguredAxis):
             await self._require_able()
             await motor.set_ramp(mode, ramp)
             self._run, self._rest, self._homed = run, None, False
-            motor.homing = run.state is State.HOMING
+            motor.hurried, motor.homing = True, run.state is State.HOMING
             for _ in range(writes):
                 await motor.write(command, value)
+            await asyncio.sleep(run.ask_after_s)
             state = await motor.read(Command.STATE)
             if state == run.state:
                 return
             motor.homing = False
-            position = await motor.read(Command.POSITION)
+            self._last = await motor.sample(Command.POSITION)
+            position = self._last.value
             if state == State.REST and position == run.target:
-                self._rest = position  # over before the card could be asked
+                self._rest = position
                 return
             if state == State.BRAKING or (position != origin and writes == 1):
                 await motor.check_marker()
@@ -189,8 +198,9 @@ class Sm32Axis(ConfiguredAxis):
         if motor.homing and card.reads_abort_homing:
             note = "this card cannot tell the position during a home search"
             return AxisStatus(self._last.value, True, self._last.time, note=note)
-        moving, idle = bool(state), state is None and run is None
-        sample = await motor.sample(Command.POSITION, idle)
+        moving = bool(state)
+        just_arrived = run and state is None and now() - self._last.time < 2 * BRIEF_S
+        sample = self._last if just_arrived else await motor.sample(Command.POSITION)
         expected = run.target if run and state is not None else self._rest
         surprise = not moving and sample.value != expected
         if surprise and state is None:
@@ -198,14 +208,14 @@ class Sm32Axis(ConfiguredAxis):
             return await self.status()
 
         if surprise or now() - self._audited_at > AUDIT_EVERY_S:
-            await self._audit(idle)
+            await self._audit(0 if surprise else ERRORS_EVERY_S)
         else:
             if moving or not run:
-                await card.read_errors(ERRORS_EVERY_S, idle)
+                await card.read_errors(ERRORS_EVERY_S)
             # A restart zeroes the counter and switches the motor off, so no other count follows.
             if sample.value == 0:
-                await motor.check_marker(idle)
-        active = await self._active_switches(idle)
+                await motor.check_marker()
+        active = await self._active_switches()
 
         if run and not run.halted:
             held = run.direction in active and state in (State.RUNNING, State.POSITIONING)
@@ -216,7 +226,7 @@ class Sm32Axis(ConfiguredAxis):
         if not moving:
             if run and run.state is State.HOMING:
                 self._homed = await self._found_home(run, sample.value, active)
-            self._run, self._rest = None, sample.value
+            self._run, self._rest, motor.hurried = None, sample.value, False
         self._last = sample
         return AxisStatus(
             sample.value,
@@ -230,17 +240,17 @@ class Sm32Axis(ConfiguredAxis):
             note=self._note,
         )
 
-    async def _audit(self, patient: bool = False) -> None:
-        await self.card.read_errors(patient=patient)
-        await self.motor.read_power(patient)
-        await self.motor.check_marker(patient)
+    async def _audit(self, errors_if_older_s: float = 0.0) -> None:
+        await self.card.read_errors(errors_if_older_s)
+        await self.motor.read_power()
+        await self.motor.check_marker()
         self._audited_at = now()
 
-    async def _active_switches(self, patient: bool = False) -> list[int]:
+    async def _active_switches(self) -> list[int]:
         mode = self._switch_mode
         if not mode.in_use or self._polarity_unknown:
             return []
-        levels = await self.motor.read(Command.SWITCHES, patient)
+        levels = await self.motor.read(Command.SWITCHES)
         closed = mode.has_option and bool(self.settings["normally_closed"])
         return [direction for direction in (1, -1) if mode.active(direction, levels, closed)]
 
@@ -263,12 +273,12 @@ class Sm32Axis(ConfiguredAxis):
     @property
     def _note(self) -> str:
         notes = [] if self._held[Command.U] else [NO_VOLTAGE]
-        if errors := _passing_errors(self.card, self.motor.channel):
+        if errors := _error_note(self.card, self.motor.channel):
             notes.append(errors)
         return "; ".join(notes)
 
 
-def _passing_errors(card: Card, channel: int) -> str:
+def _error_note(card: Card, channel: int) -> str:
     if not card.errors:
         return ""
     concern = Error.CURRENT_LIMIT | Error.OVERCURRENT_0 << channel

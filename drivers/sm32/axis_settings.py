@@ -96,13 +96,11 @@ class ConfiguredAxis(Axis):
         await motor.read_power()
         if self._powered_before is None:
             # A motor that an earlier process left off stays off.
-            self._powered_before = motor.powered or not kept or self.card.halted
+            self._powered_before = motor.powered or not kept
         wanted = self.settings.get("power", self._powered_before)
-        if wanted and self.card.halted:
-            motor.powered = True  # it will be, once the error is cleared
-        elif wanted and not motor.powered:
+        if wanted:
             await motor.switch_on()
-        elif motor.powered and not wanted:
+        elif motor.powered:
             await motor.require_rest()
             await motor.switch_off()
 

@@ -7,7 +7,6 @@ is in mmRel, which means nothing there.
 
 import asyncio
 import math
-from contextlib import suppress
 from typing import NoReturn
 
 from drivers.clock import now
@@ -68,9 +67,9 @@ class Card:
         motor.spare_homing(writing)
         return motor
 
-    async def read_errors(self, if_older_s: float = 0.0, patient: bool = False) -> int:
+    async def read_errors(self, if_older_s: float = 0.0) -> int:
         if now() - self._errors_read_at >= if_older_s:
-            self.errors = await self.messenger().read(Command.ERROR, patient)
+            self.errors = await self.messenger().read(Command.ERROR)
             self._errors_read_at = now()
         return self.errors
 
@@ -97,8 +96,7 @@ class Card:
                 if not await self.read_errors() & LASTING:
                     break
             for motor in on:
-                with suppress(Refused):  # while the error lasts
-                    await motor.switch_on()
+                await motor.switch_on()
             if lasting := await self.read_errors() & LASTING:
                 raise Refused(f"the error is still there: {describe_errors(lasting)}")
 
@@ -124,17 +122,24 @@ class Motor(Mailbox):
         if await self.read(Command.STATE) != State.REST:
             raise Refused(f"channel {self.channel} is moving")
 
+    async def assign(self, command: Command, value: int) -> None:
+        try:
+            await super().assign(command, value)
+        except Refused:
+            await self.check_marker()  # a restart brings back limits that clip the value
+            raise
+
     async def has_marker(self) -> bool:
         return _is_marker(*await self._modes())
 
-    async def check_marker(self, patient: bool = False) -> None:
+    async def check_marker(self) -> None:
         self.card.require_no_loss()
         if not self.marked:
             return
         if self.mode is Mode.VELOCITY:
-            seen = await self.read(Command.ABS_REL, patient) == AbsRel.RELATIVE
+            seen = await self.read(Command.ABS_REL) == AbsRel.RELATIVE
         else:
-            seen = await self.read(Command.POS_MODE, patient) == Mode.POSITION
+            seen = await self.read(Command.POS_MODE) == Mode.POSITION
         if not seen:
             self.forget()
             if not await self.has_marker():
@@ -208,7 +213,12 @@ class Motor(Mailbox):
         if await self.read(Command.POWER) != Power.ON:
             await self.halt()  # in mmMove, a stored or leftover F might start the motor
             await self.check_marker()
-            await self.assign(Command.POWER, Power.ON)
+            try:
+                await self.assign(Command.POWER, Power.ON)
+            except Refused:
+                await self.card.read_errors()
+                if not self.card.halted:  # otherwise, clearing the error will do it
+                    raise
         self.powered = True
 
     async def switch_off(self) -> None:
@@ -216,9 +226,9 @@ class Motor(Mailbox):
         await self.assign(Command.POWER, Power.OFF)
         self.powered = False
 
-    async def read_power(self, patient: bool = False) -> None:
+    async def read_power(self) -> None:
         async with self.card.switching:
-            on = await self.read(Command.POWER, patient) == Power.ON
+            on = await self.read(Command.POWER) == Power.ON
             if self.powered and not on:
                 await self.card.read_errors()
             # If an error has switched the motor off, clearing it will switch it on again.

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from drivers.contract import CommError, Controller, Found, Refused, Settings, Value
+from drivers.contract import CommError, Controller, Found, LinkDown, Refused, Settings, Value
 from drivers.links.io_ports import SYSFS, CardKind, PortLink, bus_for, full_address
 from drivers.links.link import ATTEMPTS, Links, Priority, urgency
 from drivers.sm32 import protocol
@@ -50,7 +50,7 @@ class Sm32(Controller):
 
     async def connect(self) -> bool:
         card = self._card
-        card.lost = False
+        card.lost = card.reads_abort_homing = False
         for motor in card.motors:
             motor.marked = motor.homing = False
             motor.forget()
@@ -183,8 +183,9 @@ class Sm32(Controller):
             try:
                 if not await motor.has_marker():
                     return
+            except LinkDown:
+                raise
             except CommError:
-                self.link.require_card()
                 return  # it is starting up
         raise Refused(f"the card ignores {Command.RESET.label}")
 

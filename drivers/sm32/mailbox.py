@@ -32,19 +32,16 @@ class Mailbox:
 
     def __init__(self, link: PortLink, channel: int, timeout_s: float) -> None:
         self.channel = channel
+        self.hurried = False  # if not, one long sleep saves the host several short ones
         self._link, self._timeout_s = link, timeout_s
         self._flags_port = port(channel, Port.FLAGS)
         self._read_port = port(channel, Port.READ_COMMAND)
 
-    async def sample(self, command: Command, patient: bool = False) -> Sample:
-        """A `patient` read wakes up once, and not as soon as it can."""
-        first_look_s = SLOWEST_S if patient else QUICKEST_S
-        return await self._link.transact(
-            lambda: self._fetch(command, first_look_s), self._meaning(command)
-        )
+    async def sample(self, command: Command) -> Sample:
+        return await self._link.transact(lambda: self._fetch(command), self._meaning(command))
 
-    async def read(self, command: Command, patient: bool = False) -> int:
-        return (await self.sample(command, patient)).value
+    async def read(self, command: Command) -> int:
+        return (await self.sample(command)).value
 
     async def read_both(self, first: Command, second: Command) -> tuple[int, int]:
         """No write of ours can come between the two."""
@@ -89,17 +86,19 @@ class Mailbox:
         return f"motor {self.channel + 1} {command.label}"
 
     async def _post(self, command: Command, value: int) -> None:
-        if self._is(Pending.WRITE):
+        if self._flags() & Pending.WRITE:
             await self._wait(Pending.WRITE, LOOK_AGAIN_S, self._timeout_s)
         accesses = encode_write(self.channel, command, value)
         for offset, byte in accesses:
             self._link.write(offset, byte)
         self._link.trace(">", bytes(byte for _, byte in accesses))
 
-    async def _fetch(self, command: Command, first_look_s: float = QUICKEST_S) -> Sample:
-        link = self._link
+    async def _fetch(self, command: Command) -> Sample:
+        link, flags = self._link, self._flags()
+        handshakes = 2 if flags & Pending.WRITE else 1
+        first_look_s = handshakes * (QUICKEST_S if self.hurried else SLOWEST_S)
         # If an older request is still pending, the next answer may belong to that one.
-        for _ in range(2 if self._is(Pending.READ) else 1):
+        for _ in range(2 if flags & Pending.READ else 1):
             link.write(self._read_port, command)
             link.trace(">", bytes([command]))
             answered_at = await self._wait(Pending.READ, first_look_s, self._timeout_s)
@@ -110,17 +109,17 @@ class Mailbox:
             raise CommError("another program is using the card, or it has just restarted")
         return Sample(decode_value(reply[:4]), answered_at)
 
-    def _is(self, pending: Pending) -> bool:
+    def _flags(self) -> int:
         flags = self._link.read(self._flags_port)
         if flags == 0xFF:
             self._link.require_card()
-        return bool(flags & pending)
+        return flags
 
     async def _wait(self, pending: Pending, first_look_s: float, timeout_s: float) -> float:
         """Return when the flag fell, as well as that is known."""
         began = looked_at = now()
         await asyncio.sleep(first_look_s)
-        while self._is(pending):
+        while self._flags() & pending:
             looked_at = now()
             waited_s = looked_at - began
             if waited_s > timeout_s:
@@ -128,4 +127,4 @@ class Mailbox:
             overdue = waited_s > 2 * SLOWEST_S
             await asyncio.sleep(min(waited_s / 4, 0.02) if overdue else LOOK_AGAIN_S)
         # If this process was held up, the card was not.
-        return min(now(), looked_at + SLOWEST_S)
+        return min(now(), max(looked_at, began + first_look_s) + QUICKEST_S)

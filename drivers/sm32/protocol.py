@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
+from functools import cached_property
 
 PCI_IDS = (0x10B5, 0x9030, 0x10B5, 0x2337)
 PCI_BAR = 3
@@ -55,7 +56,7 @@ class Command(IntEnum):
     AUX_IN = 31
     STORE_CFG = 32
 
-    @property
+    @cached_property
     def label(self) -> str:
         """As the manual spells it."""
         return "mc" + self.name.title().replace("_", "")

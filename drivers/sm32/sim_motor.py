@@ -62,7 +62,6 @@ class SimMotor:
         self._come_to_rest()
 
     def catch_up(self) -> None:
-        self.stage.advance()
         self._note_switches()
         if self._held and not self.stage.moving and not self._blocked(self._held):
             self._run(self.values[Mc.PosMode], self._goal)
@@ -246,8 +245,8 @@ class SimMotor:
         return edge(-1, low, self.stage.low_switch), edge(1, 3 - low, self.stage.high_switch)
 
     def _switches(self) -> dict[int, bool]:
-        low = self.low_switch_number
-        return {low: self.stage.at_low_switch, 3 - low: self.stage.at_high_switch}
+        low, stage, position = self.low_switch_number, self.stage, self.stage.position
+        return {low: position <= stage.low_switch, 3 - low: position >= stage.high_switch}
 
     def _hundreds_digit_is(self, meaning: str) -> bool:
         return self.values[Mc.SwitchMode] >= 100 and self.readings.hundreds_digit == meaning
@@ -257,7 +256,8 @@ class SimMotor:
         return self._switches()[number] == self._hundreds_digit_is("normally closed")
 
     def _note_switches(self) -> None:
-        stage, before, self._pressed = self.stage, self._pressed, self._switches()
+        stage, pressed_now = self.stage, self._switches()
+        before, self._pressed = self._pressed, pressed_now
         for number, pressed in self._pressed.items():
             edge = stage.low_switch if number == self.low_switch_number else stage.high_switch
             if pressed != before[number] and math.isfinite(edge):

@@ -128,24 +128,25 @@ class Sm32Simulator(Device):
 
     def _serve(self, channel: int) -> None:
         box, time = self._mailboxes[channel], now() + 1e-8  # a timer may fire a hair early
-        if time < self.deaf_until:
+        if time < self.deaf_until or box.write_due is box.read_due is None:
             return
         if box.write_due is not None and time >= box.write_due:
             box.write_due = None
-            self._catch_up()
+            self._catch_up(channel)
             value = int.from_bytes(box.to_card, "little", signed=True)
             self.execute(channel, box.write_command, value)
             self._feed_watchdog()
         waiting = box.write_due is not None or time < self.deaf_until
         if box.read_due is not None and time >= box.read_due and not waiting:
             box.read_due = None
-            self._catch_up()
+            self._catch_up(channel)
             box.to_host = (self.answer(channel, box.read_command) % 2**32).to_bytes(4, "little")
             self._feed_watchdog()
 
-    def _catch_up(self) -> None:
-        for motor in self.motors:
-            motor.catch_up()
+    def _catch_up(self, channel: int) -> None:
+        for stage in self.stages:
+            stage.advance()  # any motor may have raised an error
+        self.motors[channel].catch_up()
 
     def execute(self, channel: int, command: int, value: int) -> None:
         if command:
