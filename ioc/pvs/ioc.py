@@ -33,6 +33,8 @@ class IocPvs(Group):
             "Uptime", lambda: gauge(Kind.DOUBLE, lambda: round(now() - started, 1), units="sec")
         )
         self.serve("Version", lambda: Channel(Kind.STRING, version("motorioc")))
+        simulated = int(beamline.simulated)
+        self.serve("Simulated", lambda: Channel(Kind.ENUM, simulated, choices=("No", "Yes")))
         self.serve("Clients", lambda: gauge(Kind.LONG, lambda: server.client_count))
         self.serve("StateMessage", lambda: text_channel(keeper.problem, self._state_alarm))
         keeper.on_change.append(self._state_changed)

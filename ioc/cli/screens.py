@@ -1,0 +1,39 @@
+"""`motorioc screens`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ioc.cli.options import Config
+from ioc.cli.output import fail, load_or_exit
+from ioc.screens import screens
+from ioc.screens.bob import SIGNATURE
+
+
+def command(
+    config: Config,
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", metavar="DIR", help="The folder to write them in."),
+    ],
+) -> None:
+    """Write the Phoebus screens of a beamline, with overview.bob on top."""
+    beamline = load_or_exit(config)
+    if not beamline.controllers:
+        fail(f"{config} names no controllers: give a TOML file that does")
+    files = {output / name: text for name, text in screens(beamline).items()}
+    try:
+        if foreign := [str(path) for path in files if _is_foreign(path)]:
+            advice = "Nothing was written. Move them away, or choose another folder."
+            fail("\n".join(["These were edited, or not written by motorioc:", *foreign, advice]))
+        output.mkdir(parents=True, exist_ok=True)
+        for path, text in files.items():
+            path.write_bytes(text.encode())
+    except OSError as error:
+        fail(f"{error.filename or output}: {error.strerror}")
+    print(f"Wrote {len(files)} screens. Open {output / 'overview.bob'} in Phoebus.")
+
+
+def _is_foreign(path: Path) -> bool:
+    return path.exists() and SIGNATURE.encode() not in path.read_bytes()

@@ -1,0 +1,43 @@
+"""A beamline's names, as macros and as file names."""
+
+import hashlib
+import re
+
+from ioc.config.model import AxisConfig, Beamline
+from ioc.screens.widgets import Macros
+
+_PLAIN = re.compile(r"[a-z0-9_]{1,40}")
+
+
+def file_name(kind: str, name: str) -> str:
+    """A name of its own for each `name`, on any file system, and never a path."""
+    if not _PLAIN.fullmatch(name):
+        digest = hashlib.sha256(name.encode()).hexdigest()[:8]
+        name = f"{re.sub(r'[^a-z0-9]+', '_', name.lower())[:40]}-{digest}"
+    return f"{kind}_{name}.bob"
+
+
+def channel(name: str) -> str:
+    """Phoebus would take a leading = for a formula, and what comes before :// for a protocol."""
+    return f"ca://{name}" if name.startswith("=") or "://" in name else name
+
+
+def axis_macros(beamline: Beamline, axis: AxisConfig) -> Macros:
+    return _split(beamline.prefix, axis.name, "M")
+
+
+def controller_macros(beamline: Beamline, name: str) -> Macros:
+    return _split(beamline.prefix, beamline.prefix + name, "C")
+
+
+def controller_stem(beamline: Beamline, name: str) -> str:
+    return channel(beamline.prefix + name)
+
+
+def axes_of(beamline: Beamline, controller: str) -> list[AxisConfig]:
+    return [axis for axis in beamline.axes if axis.controller == controller]
+
+
+def _split(prefix: str, name: str, macro: str) -> Macros:
+    rest = name.removeprefix(prefix) or name
+    return {"P": channel(name).removesuffix(rest), macro: rest}

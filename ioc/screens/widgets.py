@@ -1,0 +1,215 @@
+"""Phoebus's widgets in the house style. Each is made without a place; `Widget.at` gives it one."""
+
+from collections.abc import Mapping, Sequence
+from enum import IntEnum
+
+from ioc.screens import style
+from ioc.screens.bob import Colour, Display, Font, Item, Widget
+
+Macros = Mapping[str, str]
+Tab = tuple[str, Display, Macros]
+
+
+class Align(IntEnum):
+    LEFT = 0
+    CENTRE = 1
+    RIGHT = 2
+
+
+class Format(IntEnum):
+    DEFAULT = 0
+    STRING = 6  # for an array of characters
+    SIGNIFICANT = 11
+
+
+_MIDDLE = 1
+_PUSH = 1  # a bool button's mode
+_NO_FRAME = 3  # a group's style
+_STEPS = 2  # a trace's type
+
+
+def label(
+    text: str, font: Font = style.TEXT, colour: Colour = style.INK, align: Align = Align.LEFT
+) -> Widget:
+    properties = {"text": text, **_lettering(font, align), "foreground_color": colour}
+    return Widget("label", text, properties)
+
+
+def readout(
+    pv: str,
+    tip: str,
+    font: Font = style.TEXT,
+    colour: Colour = style.INK,
+    align: Align = Align.RIGHT,
+) -> Widget:
+    """Units are left out, since Phoebus does not notice when they change."""
+    looks = {"foreground_color": colour, "transparent": True, "wrap_words": False}
+    return _on_pv("textupdate", pv, tip, show_units=False, **_lettering(font, align), **looks)
+
+
+def long_text(pv: str, tip: str, font: Font = style.TEXT, colour: Colour = style.INK) -> Widget:
+    return readout(pv, tip, font, colour, Align.LEFT).having(format=Format.STRING, wrap_words=True)
+
+
+def entry(pv: str, tip: str, align: Align = Align.RIGHT) -> Widget:
+    lettering = _lettering(style.TEXT, align)
+    return _on_pv("textentry", pv, tip, show_units=False, background_color=style.FIELD, **lettering)
+
+
+def choice(pv: str, tip: str) -> Widget:
+    """One button for each state of an enum."""
+    colours = {"background_color": style.BUTTON, "selected_color": style.PRESSED}
+    return _on_pv("choice", pv, tip, font=style.SMALL, **colours)
+
+
+def menu(pv: str, tip: str, items: Sequence[str] | None = None) -> Widget:
+    """A drop-down list of `items`, or else of an enum's states."""
+    widget = _on_pv("combo", pv, tip, font=style.TEXT, background_color=style.BUTTON)
+    if items is None:
+        return widget
+    return widget.having(items=[Item("item", item) for item in items], items_from_pv=False)
+
+
+def button(text: str, pv: str, tip: str) -> Widget:
+    """Writes 1."""
+    write = {"description": text, "pv_name": "$(pv_name)", "value": 1}
+    actions = [Item("action", write, {"type": "write_pv"})]
+    return _on_pv("action_button", pv, tip, actions=actions, **_button_face(text))
+
+
+def stop_button(text: str, pv: str, tip: str) -> Widget:
+    return button(text, pv, tip).having(font=style.STRONG, foreground_color=style.ALARM)
+
+
+def hold_button(text: str, pv: str, tip: str) -> Widget:
+    """Writes 1 when pressed and 0 when let go, and is lit while the PV is 1."""
+    states = {"off_label": text, "off_color": style.BUTTON, "on_label": "Jogging"}
+    looks = {"on_color": style.MOTION, "show_led": False, "font": style.TEXT}
+    return _on_pv("bool_button", pv, tip, mode=_PUSH, **states, **looks)
+
+
+def link(text: str, tip: str, screen: Display) -> Widget:
+    """Opens a window, so that the screen with the button, and its STOP, stay in view."""
+    action = {"description": tip, "file": screen.file, "target": "window"}
+    actions = [Item("action", action, {"type": "open_display"})]
+    return Widget("action_button", text, {"actions": actions, "tooltip": tip, **_button_face(text)})
+
+
+def confirmed(widget: Widget, question: str) -> Widget:
+    return widget.having(show_confirm_dialog=True, confirm_message=question)
+
+
+def shown_if(widget: Widget, pv: str) -> Widget:
+    """Hidden unless the PV is connected and 1."""
+    test = Item("exp", {"value": True}, {"bool_exp": "pv0 == 1"})
+    attributes = {"name": "Show", "prop_id": "visible", "out_exp": "false"}
+    rule = Item("rule", [test, Item("pv_name", pv)], attributes)
+    return widget.having(visible=False, rules=[rule])
+
+
+def lamp(pv: str, tip: str, colour: Colour, text: str = "", bit: int = -1) -> Widget:
+    states = {"off_label": text, "off_color": style.UNLIT, "on_label": text, "on_color": colour}
+    return _on_pv("led", pv, tip, bit=bit, **states, **_lamp_face())
+
+
+def state_lamp(
+    name: str, tip: str, alive: str, states: Sequence[tuple[str, str, Colour]], otherwise: str
+) -> Widget:
+    """Shows the words and colour of the first state whose condition holds.
+
+    Conditions are in Phoebus's formula language. There a disconnected PV is NaN, which a
+    comparison hides; so the PV `alive` is tested by itself first, and its NaN is shown as state 0.
+    """
+    tests = "".join(f"{condition} ? {n} : " for n, (condition, _, _) in enumerate(states, 2))
+    formula = f"='{alive}' * 0 ? 0 : {tests}1"
+    faces = [("No IOC", style.INVALID), (otherwise, style.UNLIT), *(state[1:] for state in states)]
+    items = [
+        Item("state", {"value": n, "label": text, "color": colour})
+        for n, (text, colour) in enumerate(faces)
+    ]
+    fallback = {"fallback_label": faces[0][0], "fallback_color": faces[0][1]}
+    properties = {"pv_name": formula, "tooltip": tip, "border_alarm_sensitive": False}
+    return Widget(
+        "multi_state_led", name, {**properties, "states": items, **fallback, **_lamp_face()}
+    )
+
+
+def bar(name: str, formula: str, tip: str, colour: Colour) -> Widget:
+    """Filled to a fraction from 0 to 1."""
+    scale = {"limits_from_pv": False, "minimum": 0, "maximum": 1}
+    looks = {"fill_color": colour, "background_color": style.UNLIT, "border_alarm_sensitive": False}
+    return Widget("progressbar", name, {"pv_name": formula, "tooltip": tip, **scale, **looks})
+
+
+def chart(tip: str, traces: Sequence[tuple[str, str, Colour]]) -> Widget:
+    """The last minute of each (name, PV, colour)."""
+    axis = {"title": "", "autoscale": True, "show_grid": True, "color": style.MUTED}
+    lines = [
+        Item("trace", {"name": name, "y_pv": pv, "trace_type": _STEPS, "color": colour})
+        for name, pv, colour in traces
+    ]
+    properties = {
+        "tooltip": tip,
+        "foreground_color": style.MUTED,
+        "background_color": style.CARD,
+        "label_font": style.SMALL,
+        "scale_font": style.SMALL,
+        "show_toolbar": False,
+        "show_legend": True,
+        "start": "1 minute",
+        "y_axes": [Item("y_axis", axis)],
+        "traces": lines,
+    }
+    return Widget("stripchart", "Plot", properties)
+
+
+def panel(name: str, children: Sequence[Widget], width: int, height: int) -> Widget:
+    properties = {"style": _NO_FRAME, "background_color": style.CARD}
+    return Widget("group", name, properties, children, width=width, height=height)
+
+
+def embed(name: str, screen: Display, macros: Macros) -> Widget:
+    properties = {"file": screen.file, "macros": macros}
+    return Widget("embedded", name, properties, width=screen.width, height=screen.height)
+
+
+def tabs(pages: Sequence[Tab]) -> Widget:
+    """Tabs down the left side. Only the page in view is loaded, so only its PVs are connected."""
+    tab_width = max(style.text_width(name, style.TEXT) for name, _, _ in pages) + 3 * style.GAP
+    # JavaFX takes a single underscore in a tab's name for the mark of a shortcut key.
+    items = [
+        Item("tab", {"name": name.replace("_", "__"), "file": screen.file, "macros": macros})
+        for name, screen, macros in pages
+    ]
+    properties = {
+        "tabs": items,
+        "tab_width": tab_width,
+        "tab_height": style.CONTROL,
+        "tab_spacing": style.TIGHT,
+        "selected_color": style.CARD,
+        "deselected_color": style.LINE,
+        "font": style.TEXT,
+    }
+    frame = 2 * style.GAP  # with any less, scroll bars appear
+    width = tab_width + max(screen.width for _, screen, _ in pages) + frame
+    height = max(len(pages) * style.PITCH, *(screen.height for _, screen, _ in pages)) + frame
+    return Widget("navtabs", "Pages", properties, width=width, height=height)
+
+
+def _on_pv(kind: str, pv: str, tip: str, **properties: object) -> Widget:
+    # All of a record's fields share its alarm: a border on each would drown the screen.
+    tooltip = tip if pv.startswith("=") else f"$(pv_name)\n{tip}"
+    common = {"pv_name": pv, "tooltip": tooltip, "border_alarm_sensitive": False}
+    return Widget(kind, pv, common | properties)
+
+
+def _lettering(font: Font, align: Align) -> dict[str, object]:
+    return {"font": font, "horizontal_alignment": align, "vertical_alignment": _MIDDLE}
+
+
+def _button_face(text: str) -> dict[str, object]:
+    return {"text": text, "font": style.TEXT, "background_color": style.BUTTON}
+
+
+def _lamp_face() -> dict[str, object]:
+    return {"square": True, "font": style.SMALL, "line_color": style.LINE}
