@@ -15,6 +15,11 @@ from tests.ioc.ca.rig import Mover, serving, setting, until
 pytestmark = pytest.mark.realtime
 
 
+@pytest.fixture(autouse=True)
+def patient_close(monkeypatch):
+    monkeypatch.setattr(put_log, "_CLOSE_WAIT_S", 60)
+
+
 def entries(path):
     """The lines without their times and ports."""
     lines = [line.split(" ", 1) for line in path.read_text().splitlines() if line]
@@ -80,7 +85,6 @@ async def test_a_disk_that_hangs_holds_up_no_put(tmp_path, monkeypatch):
     path, stuck, freed = tmp_path / "puts.log", threading.Event(), threading.Event()
     append = PutLog._append
     monkeypatch.setattr(put_log, "QUEUED_LINES", 3)
-    monkeypatch.setattr(put_log, "_CLOSE_WAIT_S", 60)
 
     def hang(self, text):
         stuck.set()
