@@ -1,0 +1,261 @@
+"""Start each move exactly once, and find out beyond doubt where it ended.
+
+The only proven way to move is relative, so this keeps the counter of a motor at rest, and never
+sends a move again until the card has shown that it did not start.
+"""
+
+import asyncio
+from dataclasses import dataclass, field
+
+from drivers.clock import now
+from drivers.errors import CommError, LinkDown, Refused
+from drivers.links.link import ATTEMPTS, Priority, urgency
+from drivers.smsipc.alarms import StallWatch
+from drivers.smsipc.card import Card
+from drivers.smsipc.channel import MAX_WRITES, Channel, Reading, describe, rejection
+from drivers.smsipc.protocol import LIMITS, SWITCHES, Answer, Read, Status, Write, decode_status
+
+START_LAG_S = 0.1  # how long after a start the card may still say that the motor stands
+RECOUNT_S = 5.0  # at rest, only a restart changes the counter; it is read this often even so
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    status: Status
+    counter: int
+    time: float
+    moving: bool = False
+    hit_limit: bool = False  # a card limit has just cut the move short
+
+
+@dataclass
+class _Move:
+    start: int
+    target: int
+    steps_per_s: float
+    sent_at: float = field(default_factory=now)
+    under_way_by: float = 0.0
+    stop_wanted: bool = False
+    stopped: bool = False
+
+    def __post_init__(self) -> None:
+        self.direction = Status.BACKWARD if self.target < self.start else Status(0)
+        self.reached = self.start
+        self.stall_watch = StallWatch(self.steps_per_s)
+
+    def could_be_at(self, counter: Reading) -> bool:
+        low, high = sorted((self.reached, self.target))
+        furthest = 2 * self.steps_per_s * (counter.sampled_at - self.sent_at) + 2
+        return low <= counter.value <= high and abs(counter.value - self.start) <= furthest
+
+
+class Motion:
+    def __init__(self, card: Card, channel: Channel) -> None:
+        self._card, self._marker, self._channel = card, card.marker, channel
+        self.stall_below = 0
+        self.stall = ""  # in words, until the next move
+        # Moves near this count could hide a restart, so they do not rely on its silence alone.
+        self.power_on_count: int | None = None
+        self._status_at = 0.0
+        self.forget()
+
+    def forget(self) -> None:
+        self._move: _Move | None = None
+        self._rest: Sample | None = None
+        self._status: Status | None = None  # the last one believed, or the one to expect
+        self._direction: Status | None = None
+
+    async def sample(self) -> Sample:
+        return await self._sample_given(await self._read_status())
+
+    async def sample_if_done(self) -> Sample | None:
+        status = await self._read_status()
+        if status & Status.MOVING and not self._must_halt(status):
+            return None
+        return await self._sample_given(status)
+
+    async def counter_at_rest(self, *, ask: bool = False) -> int:
+        sample = self._rest if self._rest and not ask else await self.sample()
+        if sample.moving:
+            raise Refused("the motor is moving")
+        return sample.counter
+
+    async def start(self, target: int, steps_per_s: float) -> None:
+        start, refusals = await self.counter_at_rest(), list[Answer]()
+        self.stall = ""
+        if start == target:
+            return
+        meaning = describe(self._channel.address, Write.MOVE_BY, abs(target - start))
+        for attempt in range(ATTEMPTS):
+            await self._face(Status.BACKWARD if target < start else Status(0))
+            if attempt or not self._marker.proven:  # a restarted card might go the wrong way
+                await self._marker.check()
+            move = self._move = _Move(start, target, steps_per_s)
+            self._rest, self._status = None, move.direction | Status.MOVING
+            answer = await self._send(move)
+            if answer is Answer.ACK or await self._has_started(move):
+                return
+            self._move = None
+            if answer and isinstance(error := rejection(answer, refusals, meaning), Refused):
+                raise error
+        raise CommError(f"{meaning}: the motor did not start")
+
+    async def halt(self) -> None:
+        move, self._status = self._move, None
+        if move:
+            move.stop_wanted = True
+        with urgency(Priority.STOP):
+            await self._channel.insist(Write.STOP)
+        if move:
+            move.stopped = True
+
+    async def set_counter(self, counter: int) -> None:
+        await self.counter_at_rest(ask=True)
+        self.forget()
+        await self._channel.set(Write.COUNTER, counter, check=True)
+        self.stall = ""
+        await self._marker.check()
+
+    async def _face(self, direction: Status) -> None:
+        function = Write.BACKWARD if direction else Write.FORWARD
+        for _ in range(MAX_WRITES):
+            if self._direction == direction:
+                return
+            self._direction = self._status = None
+            if (await self._channel.write(function)).doubts:
+                self._direction = Status(await self._channel.value(Read.STATUS) & Status.BACKWARD)
+            else:
+                self._direction = direction
+        if self._direction != direction:
+            raise Refused(f"{describe(self._channel.address, function)}: the card ignores it")
+
+    async def _send(self, move: _Move) -> Answer | None:
+        """Return the answer, unless there was none or it may well be another's ACK.
+
+        A repeated ACK can at worst hide a move that never began, which the next poll shows.
+        """
+        distance = abs(move.target - move.start)
+        try:
+            receipt = await self._channel.write(Write.MOVE_BY, distance, repeatable=False)
+        except LinkDown:
+            raise
+        except CommError:
+            return None
+        finally:
+            move.under_way_by = now() + START_LAG_S
+        return None if receipt.answer is Answer.ACK and receipt.after_failure else receipt.answer
+
+    async def _has_started(self, move: _Move) -> bool:
+        while True:
+            conclusive = now() >= move.under_way_by
+            self._status = None
+            status = await self._read_status()
+            if status & Status.MOVING or _switch_ahead(status):  # a switch may be holding it
+                return True
+            counter = await self._channel.read(Read.COUNTER)
+            if conclusive or counter.value == move.target:
+                counter = await self._channel.confirm(counter, expected=not conclusive)
+                if conclusive or counter.value == move.target:
+                    return counter.value != move.start
+            await asyncio.sleep(move.under_way_by - now() + 1e-6)
+
+    async def _read_status(self) -> Status:
+        self._marker.raise_if_lost()
+        if not self._card.identified:
+            await self._card.identify(self._channel)
+        reading, last = await self._channel.read(Read.STATUS), self._status
+        status = decode_status(reading.value, self._card.firmware)
+        if status != last:
+            arrived = last is not None and status | Status.MOVING == last
+            reading = await self._channel.confirm(reading, expected=arrived)
+            status = self._status = decode_status(reading.value, self._card.firmware)
+        self._marker.heard(reading)
+        self._status_at = reading.sampled_at
+        return status
+
+    def _must_halt(self, status: Status) -> bool:
+        move = self._move
+        if move and (move.stop_wanted or status & Status.BACKWARD != move.direction):
+            return True
+        return _switch_ahead(status)
+
+    async def _sample_given(self, status: Status) -> Sample:
+        rest = self._rest
+        if rest and status == rest.status and self._marker.armed and now() < rest.time + RECOUNT_S:
+            time = self._status_at
+            await self._marker.check()
+            return Sample(status, rest.counter, time)
+        if status & Status.MOVING and self._must_halt(status):
+            await self.halt()
+            status = await self._read_status()
+        if status & Status.MOVING:
+            return await self._sample_moving(status)
+        counter, move = await self._channel.read(Read.COUNTER), self._move
+        if move:
+            expected = move.direction, move.target
+        else:
+            expected = (rest.status, rest.counter) if rest else (status, -1)
+        if (status, counter.value) == expected:
+            counter = await self._channel.confirm(counter)
+        if (status, counter.value) != expected:
+            return await self._sample_surprise(status, counter)
+        self._marker.heard(counter)
+        if not move or self._marker.due or self.power_on_count in (move.start, move.target):
+            await self._marker.check()
+        return self._settle(Sample(status, counter.value, counter.sampled_at))
+
+    async def _sample_surprise(self, status: Status, counter: Reading) -> Sample:
+        """The motor stands, but not as or where it should."""
+        move = self._move
+        cut_short = move is not None and not move.stopped and counter.value != move.target
+        if cut_short and move and self._status_at < move.under_way_by:
+            return await self._sample_moving(status)
+        at_limit = bool(status & LIMITS)
+        if cut_short or status & (SWITCHES | LIMITS):
+            self._status = None
+            if not (status := await self._read_status()) & Status.MOVING:
+                await self.halt()  # or the move would resume when the switch releases
+                status = await self._read_status()
+            if status & Status.MOVING:
+                return await self._sample_moving(status)
+            counter = await self._channel.read(Read.COUNTER)
+        counter = await self._channel.confirm(counter, expected=False)
+        await self._marker.check()
+        hit_limit = at_limit and cut_short
+        return self._settle(Sample(status, counter.value, counter.sampled_at, False, hit_limit))
+
+    async def _sample_moving(self, status: Status) -> Sample:
+        self._rest, move = None, self._move
+        counter, suspect = await self._channel.read(Read.COUNTER), self._marker.due
+        if move:
+            for _ in range(counter.strays + 1):
+                if move.could_be_at(counter):
+                    move.reached = counter.value
+                    break
+                counter, suspect = await self._channel.read(Read.COUNTER), True
+            if self.power_on_count is not None:
+                suspect |= abs(self.power_on_count - move.start) <= abs(move.target - move.start)
+        if suspect or not move:
+            await self._marker.check()
+        if move and self.stall_below and not self.stall:
+            await self._watch_load(move, counter)
+        return Sample(status, counter.value, counter.sampled_at, moving=True)
+
+    async def _watch_load(self, move: _Move, counter: Reading) -> None:
+        load = (await self._channel.read(Read.LOAD)).value
+        if move.stall_watch.stalled(counter, load < self.stall_below):
+            self.stall = (
+                f"stalled: the load indicator read {load}, below {self.stall_below}; "
+                "steps may be lost. The next move clears this"
+            )
+            await self.halt()
+
+    def _settle(self, sample: Sample) -> Sample:
+        self._move, self._rest = None, sample
+        if self._direction != sample.status & Status.BACKWARD:
+            self._direction = None
+        return sample
+
+
+def _switch_ahead(status: Status) -> bool:
+    return (Status.LOW_SWITCH if status & Status.BACKWARD else Status.HIGH_SWITCH) in status
