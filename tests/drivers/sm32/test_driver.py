@@ -7,7 +7,7 @@ import pytest
 
 from drivers.clock import now
 from drivers.contract import Access, CommError, PowerLost, Profile, Refused
-from drivers.links.link import Links
+from drivers.links.link import Links, Priority, urgency
 from drivers.sm32.driver import Sm32
 from drivers.sm32.sim_motor import Mc
 from tests.drivers.rig import Pair, rig
@@ -363,10 +363,9 @@ async def test_a_new_speed_never_starts_a_motor_whose_mode_was_changed():
 
 
 async def test_a_late_answer_is_not_taken_for_the_next_one():
-    async with rig(PAIR, {"watchdog_s": 0}) as r:
-        await go(r, 10)
-        r.device.faults.late_rate, r.device.faults.late_s = 1, 1.0
-        with pytest.raises(CommError, match="does not answer"):
+    async with rig(PAIR) as r:
+        r.device.faults.late_rate, r.device.faults.late_s = 1, 0.15
+        with urgency(Priority.COMMAND, attempts=1), pytest.raises(CommError, match="not answer"):
             await r.axis.get("max_speed")
         r.device.faults.late_rate = 0
         assert await r.axis.get("corner_frequency") == 380
