@@ -19,6 +19,7 @@ class Colour(NamedTuple):
     red: int
     green: int
     blue: int
+    alpha: int = 255
 
 
 class Font(NamedTuple):

@@ -1,11 +1,22 @@
 """All of one axis's controls."""
 
-from ioc.motor.fields import Msta
+from ioc.motor.fields import FIELDS, Msta
 from ioc.screens import parts, style, widgets
 from ioc.screens.bob import Display, Widget
-from ioc.screens.layout import CARD_TOP, Columns, Line, across, card, down, form, screen, unit_label
+from ioc.screens.layout import (
+    CARD_TOP,
+    Columns,
+    Line,
+    across,
+    bottom,
+    card,
+    down,
+    form,
+    screen,
+    unit_label,
+)
 from ioc.screens.parts import AXIS, field
-from ioc.screens.style import CONTROL, GAP, PITCH, TIGHT
+from ioc.screens.style import GAP, PITCH, TIGHT
 from ioc.screens.widgets import Align, Format, confirmed
 
 _FORM = Columns(caption=104, control=96, unit=56)
@@ -33,23 +44,17 @@ _STATUS_BITS = (
 
 def motor_detail() -> Display:
     banner = parts.axis_banner(_WIDTH).at(GAP, GAP)
-    position = _position().at(GAP, banner.bottom + GAP)
-    plot = _plot().at(GAP, position.bottom + GAP)
-    move, status = _move(), _status()
-    forms = [move, _speeds(), _calibration(), _backlash()]
-    x = position.right + GAP
-    first = down(x, position.y, [forms[0], forms[2]])
-    second = down(x + _CARD + GAP, position.y, [forms[1], forms[3]])
-    status = status.at(GAP, plot.bottom + GAP)
-    return screen("motor_detail.bob", AXIS, [banner, position, plot, status, *first, *second])
+    top = banner.bottom + GAP
+    middle = down(_WIDE + 2 * GAP, top, [_move(), _calibration()])
+    right = down(middle[0].right + GAP, top, [_speeds(), _backlash()])
+    position, status = _position(), _status()
+    spare = bottom(right) - top - position.height - status.height - 2 * GAP
+    left = down(GAP, top, [position, _plot(spare), status])
+    return screen("motor_detail.bob", AXIS, [banner, *left, *middle, *right])
 
 
 def _entry(caption: str, name: str, tip: str, unit: Widget) -> Line:
     return Line(caption, widgets.entry(field(name), tip), unit)
-
-
-def _number(pv: str, tip: str) -> Widget:
-    return widgets.readout(pv, tip)
 
 
 def _position() -> Widget:
@@ -57,13 +62,13 @@ def _position() -> Widget:
         return [widgets.entry(field(name), tip) for name in names.split()]
 
     def limits(names: str, raw: str, tip: str) -> list[Widget]:
-        return [*entries(names, tip), _number(field(raw), f"{tip}, in steps")]
+        return [*entries(names, tip), widgets.figure(field(raw), f"{tip}, in steps")]
 
     systems = ("User", "Dial", "Raw steps")
     table = {
         "High limit": limits("HLM DHLM", "RHLM", "High soft limit"),
         "Readback": [
-            widgets.readout(field(name), "Where the axis is", style.STRONG)
+            widgets.figure(field(name), "Where the axis is", style.STRONG)
             for name in ("RBV", "DRBV", "RRBV")
         ],
         "Target": entries("VAL DVAL RVAL", "The target: type a position and press Enter"),
@@ -72,7 +77,7 @@ def _position() -> Widget:
     inner = _WIDE - 2 * GAP
     left = GAP + _FORM.caption + TIGHT
     column = (inner - _FORM.caption) // len(systems) - TIGHT
-    heads = [widgets.label(text, style.SMALL, style.MUTED, Align.RIGHT) for text in systems]
+    heads = [widgets.label(text, style.SMALL, style.MUTED, Align.CENTRE) for text in systems]
     content = across(left, CARD_TOP - GAP, [(head, column) for head in heads], 16)
     y = CARD_TOP + GAP + TIGHT
     for caption, cells in table.items():
@@ -85,16 +90,18 @@ def _position() -> Widget:
     content += across(GAP, y, [(low, parts.LAMP_WIDTH), (None, length), (high, parts.LAMP_WIDTH)])
     x = GAP + parts.LAMP_WIDTH + TIGHT
     content += [
-        parts.travel("RBV", "readback", style.MOTION).at(x, y, length, 14),
+        parts.travel("RBV", "readback", style.MUTED).at(x, y, length, 14),
         parts.travel("VAL", "target", style.PRESSED).at(x, y + 16, length, 8),
     ]
     return card("Position", content, _WIDE)
 
 
-def _plot() -> Widget:
-    traces = [("Target", field("VAL"), style.PRESSED), ("Readback", field("RBV"), style.MOTION)]
+def _plot(height: int) -> Widget:
+    traces = [("Target", field("VAL"), style.MUTED), ("Readback", field("RBV"), style.MOTION)]
     chart = widgets.chart("VAL and RBV in the last minute", traces)
-    return card("Last minute", [chart.at(GAP, CARD_TOP, _WIDE - 2 * GAP, 212)], _WIDE)
+    return card(
+        "Last minute", [chart.at(GAP, CARD_TOP, _WIDE - 2 * GAP, height - CARD_TOP - GAP)], _WIDE
+    )
 
 
 def _status() -> Widget:
@@ -125,27 +132,35 @@ def _move() -> Widget:
     )
     lines = [
         list(zip(parts.tweak(), (nudge, step, nudge), strict=True)),
-        [(jog(f"Jog {minus}", "JOGR", "down"), half), (jog("Jog +", "JOGF", "up"), half)],
+        [
+            (jog(f"Hold to jog {minus}", "JOGR", "down"), half),
+            (jog("Hold to jog +", "JOGF", "up"), half),
+        ],
         [(home(f"Home {minus}", "HOMR", "down"), half), (home("Home +", "HOMF", "up"), half)],
-        [(go_mode, _FORM.width)],
     ]
     content = [w for n, line in enumerate(lines) for w in across(GAP, CARD_TOP + n * PITCH, line)]
     power = confirmed(
         widgets.choice(field("CNEN"), "The motor's power, where the controller can switch it"),
         f"Switch the power of {AXIS}?\nWithout power a motor does not hold its load.",
     )
+    switch = FIELDS["CNEN"].choices  # _able has them the other way round
     rest = [
         _entry("Move by", "RLV", "A move relative to the target", parts.units()),
-        Line("Commands", widgets.choice(f"{AXIS}_able", "Disable stops the axis and bars puts")),
+        _entry("Smallest move", "SPDB", "A shorter move is not made", parts.units()),
+        Line("", go_mode),
+        Line(
+            "Commands",
+            widgets.choice(f"{AXIS}_able", "Disable stops the axis and bars puts", switch),
+        ),
         Line("Motor power", power),
     ]
     content += form(rest, _FORM, y=CARD_TOP + len(lines) * PITCH)
-    return card("Move", content, _CARD, _card_height(8))
+    return card("Move", content, _CARD)
 
 
 def _speeds() -> Widget:
     speed = parts.units("/s")
-    actual = _number(f"{AXIS}:ActualVelocity", "The speed as the controller can run it")
+    actual = widgets.figure(f"{AXIS}:ActualVelocity", "The speed as the controller can run it")
     lines = [
         _entry("Speed", "VELO", "The speed of a move", speed),
         Line("Actual speed", actual, speed),
@@ -170,7 +185,7 @@ def _calibration() -> Widget:
         f"Change the direction of {AXIS}?\nThe same target will then mean another place.",
     )
     step = widgets.entry(field("MRES"), "The length of one raw step")
-    text = widgets.entry(field("DESC$"), "Description", Align.LEFT).having(format=Format.STRING)
+    text = widgets.entry(field("DESC"), "What the axis is, in words")
     lines = [
         Line("Mode", mode),
         _entry("Offset", "OFF", "User position less dial position", parts.units()),
@@ -182,26 +197,25 @@ def _calibration() -> Widget:
         Line("Description", text),
         Line("", widgets.button("Target = readback", field("SYNC"), "Nothing moves")),
     ]
-    return card("Calibration", form(lines, _FORM), _CARD, _card_height(10))
+    return card("Calibration", form(lines, _FORM), _CARD)
 
 
 def _backlash() -> Widget:
     blank, seconds = unit_label(""), unit_label("s")
-    missed = widgets.lamp(field("MISS"), "Lit if the retries ran out", style.WARNING, "Missed")
+    missed = widgets.lamp(field("MISS"), "Lit if the retries ran out", style.WARNING)
     lines = [
         _entry("Backlash", "BDST", "The length and direction of the last approach", parts.units()),
         _entry("Its speed", "BVEL", "The speed of the last approach", parts.units("/s")),
         _entry("Its ramp time", "BACC", "The time to reach the backlash speed", seconds),
         _entry("Settling time", "DLY", "The wait after each motion", seconds),
-        _entry("Smallest move", "SPDB", "A shorter move is not made", parts.units()),
         _entry("Tolerance", "RDBD", "A move that ends further off is retried", parts.units()),
         _entry("Most retries", "RTRY", "0 turns retries off", blank),
-        Line("Retries made", _number(field("RCNT"), "In the last move"), missed),
+        Line(
+            "Retries made",
+            widgets.figure(field("RCNT"), "In the last move"),
+            missed.having(on_label="Missed"),
+        ),
         _entry("Retry fraction", "FRAC", "The share of the distance that is moved", blank),
         Line("Retry mode", widgets.menu(field("RMOD"), "How the retries shrink")),
     ]
     return card("Backlash and retries", form(lines, _FORM), _CARD)
-
-
-def _card_height(lines: int) -> int:
-    return CARD_TOP + (lines - 1) * PITCH + CONTROL + GAP

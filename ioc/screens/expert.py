@@ -22,7 +22,7 @@ from ioc.screens.layout import (
     unit_label,
 )
 from ioc.screens.style import CONTROL, GAP, PITCH, TIGHT
-from ioc.screens.widgets import Align, Format
+from ioc.screens.widgets import Format
 
 CONTROLLER = "$(P)$(C)"
 
@@ -33,6 +33,7 @@ _SECTIONS = {
     Access.ACTION: "Actions",
     Access.CONFIG: "Fixed by the configuration",
 }
+_ACRONYMS = frozenset("can eeprom id io led pci pid pwm url".split())
 _PER_LINE = 3
 _GUTTER = 3 * GAP
 _NARROWEST = Columns(caption=128, control=128, unit=44)
@@ -70,7 +71,7 @@ def expert(beamline: Beamline, controller: ControllerConfig, pages: Sequence[Dis
 
 def _link_health(columns: Columns) -> Widget:
     def figure(caption: str, name: str, tip: str, unit: str = "") -> Line:
-        return Line(caption, widgets.readout(f"{CONTROLLER}:{name}", tip), unit_label(unit))
+        return Line(caption, widgets.figure(f"{CONTROLLER}:{name}", tip), unit_label(unit))
 
     width = _inner_width(columns)
     rest = width - columns.caption - TIGHT
@@ -131,7 +132,7 @@ def _line(stem: str, parameter: Parameter) -> Line:
     caption = _caption(parameter)
     control = _control(f"{stem}:{parameter.pv_name}", parameter)
     if parameter.dangerous and parameter.writable:
-        verb = caption if parameter.access is Access.ACTION else f"Change {caption.lower()}"
+        verb = caption if parameter.access is Access.ACTION else f"{caption}: change it"
         control = widgets.confirmed(control, f"{stem}\n{verb}?\n\n{literal(parameter.help)}")
     # A border shows that the controller did not answer, so that the value is stale.
     control = control.having(border_alarm_sensitive=True)
@@ -144,7 +145,7 @@ def _control(pv: str, parameter: Parameter) -> Widget:
     kind, tip = kind_of(parameter), _tip(parameter)
     is_text = kind in (Kind.STRING, Kind.CHAR)
     if not parameter.writable:
-        return widgets.long_text(pv, tip) if is_text else widgets.readout(pv, tip)
+        return widgets.long_text(pv, tip) if is_text else widgets.figure(pv, tip)
     if parameter.type is bool:
         if parameter.access is Access.ACTION:
             return widgets.button(_caption(parameter), pv, tip)
@@ -157,13 +158,14 @@ def _control(pv: str, parameter: Parameter) -> Widget:
         # A text entry cannot ask before it writes, but a menu that takes typing can.
         return widgets.menu(pv, tip, []).having(editable=True)
     if is_text:
-        return widgets.entry(pv, tip, Align.LEFT).having(format=Format.STRING)
+        return widgets.entry(pv, tip).having(format=Format.STRING)
     return widgets.entry(pv, tip)
 
 
 def _caption(parameter: Parameter) -> str:
     words = parameter.name.removesuffix(f"_{parameter.unit.lower()}")
-    return words.replace("_", " ").capitalize()
+    text = " ".join(word.upper() if word in _ACRONYMS else word for word in words.split("_"))
+    return text[0].upper() + text[1:]
 
 
 def _tip(parameter: Parameter) -> str:

@@ -44,8 +44,8 @@ def _section(beamline: Beamline, controller: str, names_width: int) -> Widget:
     for n, axis in enumerate(names.axes_of(beamline, controller), 1):
         pv = names.channel(axis.name)
         cells = (
-            widgets.readout(f"{pv}:Sim:Position", "Where the stage really is"),
-            widgets.readout(f"{pv}.RRBV", "Where the IOC believes it is"),
+            widgets.figure(f"{pv}:Sim:Position", "Where the stage really is"),
+            widgets.figure(f"{pv}.RRBV", "Where the IOC believes it is"),
             widgets.choice(f"{pv}:Sim:Jam", "On holds the stage fast"),
         )
         content += line(n, widgets.label(axis.name), parts.axis_state(pv), *cells)

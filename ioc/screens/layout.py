@@ -12,7 +12,7 @@ CARD_TOP = TIGHT + PITCH  # where a card's content starts, under its heading
 
 
 class Line(NamedTuple):
-    """A line of a form. Without a unit, the control takes the unit's room too."""
+    """A line of a form. The control takes the room of a missing caption or unit."""
 
     caption: str
     control: Widget
@@ -58,7 +58,10 @@ def form(lines: Iterable[Line], columns: Columns, x: int = GAP, y: int = CARD_TO
         cells = [(control, columns.control + TIGHT + columns.unit)]
         if unit:
             cells = [(control, columns.control), (unit, columns.unit)]
-        placed += across(x, y + row * PITCH, [(label(caption), columns.caption), *cells])
+        cells = (
+            [(label(caption), columns.caption), *cells] if caption else [(control, columns.width)]
+        )
+        placed += across(x, y + row * PITCH, cells)
     return [widget for widget in placed if widget.properties.get("text") != ""]
 
 
@@ -66,9 +69,9 @@ def unit_label(text: str) -> Widget:
     return label(text, style.SMALL, style.MUTED)
 
 
-def card(title: str, content: Sequence[Widget], width: int, height: int | None = None) -> Widget:
+def card(title: str, content: Sequence[Widget], width: int) -> Widget:
     heading = label(title, style.HEADING, style.MUTED).at(GAP, TIGHT, width - 2 * GAP, CONTROL)
-    return panel(title, [heading, *content], width, height or bottom(content) + GAP)
+    return panel(title, [heading, *content], width, bottom(content) + GAP)
 
 
 def bottom(widgets: Iterable[Widget]) -> int:

@@ -1,6 +1,6 @@
 """What several screens show of an axis, a controller or the IOC."""
 
-from ioc.motor.fields import Msta, Severity, Spmg
+from ioc.motor.fields import Condition, Severity, Spmg
 from ioc.screens import style, widgets
 from ioc.screens.bob import Colour, Font, Widget
 from ioc.screens.layout import across
@@ -22,7 +22,7 @@ def axis_state(axis: str = AXIS) -> Widget:
     """One word for an axis: the most urgent thing that is true of it."""
     severity, go_mode = f"'{axis}.SEVR'", f"'{axis}.SPMG'"
     states = (
-        (f"bitAND('{axis}.MSTA', {Msta.COMM_ERR:d})", "Link down", style.INVALID),
+        (f"'{axis}.STAT' == {Condition.COMM}", "Link down", style.INVALID),
         (f"!'{axis}.DMOV' && ('{axis}.MOVN' || {go_mode} != {Spmg.PAUSE})", "Moving", style.MOTION),
         (f"{severity} == {Severity.INVALID}", "Unknown", style.INVALID),
         (f"{severity} == {Severity.MAJOR}", "Alarm", style.ALARM),
@@ -34,7 +34,7 @@ def axis_state(axis: str = AXIS) -> Widget:
         (f"'{axis}.LVIO'", "Soft limit", style.WARNING),
         (f"{severity} == {Severity.MINOR}", "Warning", style.WARNING),
     )
-    tip = "The axis's state, from MSTA, DMOV, MOVN, SEVR, _able, SET, CNEN, SPMG and LVIO"
+    tip = "The axis's state, from STAT, DMOV, MOVN, SEVR, _able, SET, CNEN, SPMG and LVIO"
     return widgets.state_lamp("State", tip, f"{axis}.DMOV", states, "At rest")
 
 
@@ -64,7 +64,7 @@ def units(per: str = "", font: Font = style.SMALL) -> Widget:
 
 
 def description() -> Widget:
-    return widgets.long_text(field("DESC$"), "Description", style.SMALL, style.MUTED)
+    return widgets.readout(field("DESC"), "Description", style.SMALL, style.MUTED, Align.LEFT)
 
 
 def message(font: Font) -> Widget:
@@ -78,7 +78,7 @@ def target() -> Widget:
 def tweak() -> tuple[Widget, Widget, Widget]:
     return (
         widgets.button("\N{MINUS SIGN}", field("TWR"), "Move one step down"),
-        widgets.entry(field("TWV"), "The size of a step", Align.CENTRE),
+        widgets.entry(field("TWV"), "The size of a step"),
         widgets.button("+", field("TWF"), "Move one step up"),
     )
 

@@ -72,8 +72,8 @@ def _columns(names_width: int) -> dict[str, int]:
 def _position(x: int) -> list[Widget]:
     """The readback over a bar of the travel and the soft limits, between the two switches."""
     inner, half, middle = x + _SWITCH + TIGHT, (_POSITION - TIGHT) // 2, (HEIGHT - CONTROL) // 2
-    low = widgets.readout(field("LLM"), "Low soft limit", style.TINY, style.MUTED, Align.LEFT)
-    high = widgets.readout(field("HLM"), "High soft limit", style.TINY, style.MUTED)
+    low = _soft_limit("LLM", "Low soft limit", "No soft limits", Align.LEFT)
+    high = _soft_limit("HLM", "High soft limit", "", Align.RIGHT)
     number = [(parts.readback(style.READBACK), _READBACK), (parts.units(), _UNITS)]
     switches = [(parts.switch("LLS"), _SWITCH), (None, _POSITION), (parts.switch("HLS"), _SWITCH)]
     return [
@@ -82,3 +82,9 @@ def _position(x: int) -> list[Widget]:
         parts.travel("RBV", "readback", style.PRESSED).at(inner, 24, _POSITION, 6),
         *across(inner, 30, [(low, half), (high, half)], 14),
     ]
+
+
+def _soft_limit(name: str, tip: str, if_none: str, align: Align) -> Widget:
+    has_limits = f"'{field('DLLM')}' || '{field('DHLM')}'"
+    formula = f"={has_limits} ? '{field(name)}' : \"{if_none}\""
+    return widgets.readout(formula, f"{field(name)}\n{tip}", style.TINY, style.MUTED, align)

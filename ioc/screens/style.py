@@ -4,18 +4,20 @@ import math
 
 from ioc.screens.bob import Colour, Font
 
-PAGE = Colour(226, 228, 231)
+PAGE = Colour(220, 223, 227)
 CARD = Colour(245, 246, 247)
-BAND = Colour(208, 212, 217)
+BAND = Colour(203, 208, 214)
 FIELD = Colour(255, 255, 255)
 BUTTON = Colour(222, 225, 229)
-UNLIT = Colour(232, 234, 237)
+UNLIT = Colour(230, 232, 235)
 LINE = Colour(205, 209, 214)
 PRESSED = Colour(160, 167, 176)
 MUTED = Colour(92, 99, 108)
 INK = Colour(28, 32, 37)
+CLEAR = Colour(0, 0, 0, alpha=0)
 
-MOTION = Colour(30, 110, 205)
+MOTION = Colour(20, 100, 195)
+PALE_MOTION = Colour(130, 185, 250)  # under text that stays black
 WARNING = Colour(255, 193, 70)
 ALARM = Colour(200, 36, 36)
 INVALID = Colour(170, 30, 170)  # Phoebus's own borders use magenta for a value in doubt

@@ -51,23 +51,27 @@ def long_text(pv: str, tip: str, font: Font = style.TEXT, colour: Colour = style
     return readout(pv, tip, font, colour, Align.LEFT).having(format=Format.STRING, wrap_words=True)
 
 
-def entry(pv: str, tip: str, align: Align = Align.RIGHT) -> Widget:
-    lettering = _lettering(style.TEXT, align)
+def figure(pv: str, tip: str, font: Font = style.TEXT) -> Widget:
+    """A readout to stand in a column with entries."""
+    shaded = {"transparent": False, "background_color": style.UNLIT}
+    return readout(pv, tip, font, align=Align.CENTRE).having(**shaded)
+
+
+def entry(pv: str, tip: str) -> Widget:
+    lettering = _lettering(style.TEXT, Align.CENTRE)  # at either side, text touches the frame
     return _on_pv("textentry", pv, tip, show_units=False, background_color=style.FIELD, **lettering)
 
 
-def choice(pv: str, tip: str) -> Widget:
-    """One button for each state of an enum."""
+def choice(pv: str, tip: str, items: Sequence[str] | None = None) -> Widget:
+    """One button for each state of an enum; `items` puts them in another order."""
     colours = {"background_color": style.BUTTON, "selected_color": style.PRESSED}
-    return _on_pv("choice", pv, tip, font=style.SMALL, **colours)
+    return _listing(_on_pv("choice", pv, tip, font=style.SMALL, **colours), items)
 
 
 def menu(pv: str, tip: str, items: Sequence[str] | None = None) -> Widget:
     """A drop-down list of `items`, or else of an enum's states."""
     widget = _on_pv("combo", pv, tip, font=style.TEXT, background_color=style.BUTTON)
-    if items is None:
-        return widget
-    return widget.having(items=[Item("item", item) for item in items], items_from_pv=False)
+    return _listing(widget, items)
 
 
 def button(text: str, pv: str, tip: str) -> Widget:
@@ -84,7 +88,7 @@ def stop_button(text: str, pv: str, tip: str) -> Widget:
 def hold_button(text: str, pv: str, tip: str) -> Widget:
     """Writes 1 when pressed and 0 when let go, and is lit while the PV is 1."""
     states = {"off_label": text, "off_color": style.BUTTON, "on_label": "Jogging"}
-    looks = {"on_color": style.MOTION, "show_led": False, "font": style.TEXT}
+    looks = {"on_color": style.PALE_MOTION, "show_led": False, "font": style.TEXT}
     return _on_pv("bool_button", pv, tip, mode=_PUSH, **states, **looks)
 
 
@@ -143,7 +147,7 @@ def bar(name: str, formula: str, tip: str, colour: Colour) -> Widget:
 
 def chart(tip: str, traces: Sequence[tuple[str, str, Colour]]) -> Widget:
     """The last minute of each (name, PV, colour)."""
-    axis = {"title": "", "autoscale": True, "show_grid": True, "color": style.MUTED}
+    axis = {"title": "", "autoscale": True, "color": style.MUTED}
     lines = [
         Item("trace", {"name": name, "y_pv": pv, "trace_type": _STEPS, "color": colour})
         for name, pv, colour in traces
@@ -203,6 +207,12 @@ def _on_pv(kind: str, pv: str, tip: str, **properties: object) -> Widget:
     return Widget(kind, pv, common | properties)
 
 
+def _listing(widget: Widget, items: Sequence[str] | None) -> Widget:
+    if items is None:
+        return widget
+    return widget.having(items=[Item("item", item) for item in items], items_from_pv=False)
+
+
 def _lettering(font: Font, align: Align) -> dict[str, object]:
     return {"font": font, "horizontal_alignment": align, "vertical_alignment": _MIDDLE}
 
@@ -212,4 +222,6 @@ def _button_face(text: str) -> dict[str, object]:
 
 
 def _lamp_face() -> dict[str, object]:
-    return {"square": True, "font": style.SMALL, "line_color": style.LINE}
+    """Flat, so that it is not taken for a button. On a pale colour Phoebus turns the text black."""
+    lettering = {"font": style.SMALL, "foreground_color": style.FIELD}
+    return {"square": True, "line_color": style.CLEAR, **lettering}
