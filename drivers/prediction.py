@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 from drivers.contract import Profile
 
-STEP_S = 0.0001
-# A poll that comes too early wastes a whole transaction, so lean toward being late.
-MISS_WEIGHT = 8
-PATIENCE = 12  # hits in a row before the search for an earlier time speeds up
+STEP_FRACTION = 0.01  # of a round trip
+MISS_WEIGHT = 20
+FIRST_PATIENCE = 8  # hits in a row before the steps grow, until a miss has shown where the end is
 
 
 def travel_time_s(steps: float, profile: Profile) -> float:
@@ -24,34 +23,47 @@ def travel_time_s(steps: float, profile: Profile) -> float:
 class _Lesson:
     correction_s: float
     streak: int = 0  # hits in a row if positive, misses if negative
+    patience: int = FIRST_PATIENCE
+    quickest_s: float = math.inf  # of the polls that found a move over
 
 
 class Predictor:
     """Learns how much earlier or later than its profile says it is best to ask.
 
-    Moves are grouped by duration, since ramps, speeds and latency each err in their own way.
+    A poll that finds the move over moves the next one a little earlier. One that comes too early
+    has wasted a whole transaction, and moves it later by `MISS_WEIGHT` times as much. Moves are
+    grouped by duration, since ramps, speeds and latency each err in their own way.
     """
 
     def __init__(self) -> None:
         self._lessons: dict[int, _Lesson] = {}
+        self._step_s = 0.0
 
     def correction_s(self, nominal_s: float, round_trip_s: float) -> float:
+        self._step_s = STEP_FRACTION * max(round_trip_s, 0.002)
         # The question takes time to arrive, and the move began before its command was answered.
-        return self._lessons.setdefault(_group(nominal_s), _Lesson(-round_trip_s / 2)).correction_s
+        first_guess = _Lesson(-round_trip_s / 3)
+        return self._lessons.setdefault(_group(nominal_s), first_guess).correction_s
 
-    def learn(self, nominal_s: float, last_moving_s: float | None, done_s: float) -> None:
+    def learn(
+        self, nominal_s: float, last_moving_s: float | None, done_s: float, took_s: float
+    ) -> None:
         """Take when the axis was last found moving, if it was once due, and when done.
 
-        Both count from the nominal end to the sending of the poll.
+        Both count from the nominal end to the sending of the poll. The last poll took `took_s`.
         """
         lesson = self._lessons[_group(nominal_s)]
+        lesson.quickest_s = min(took_s, lesson.quickest_s + self._step_s)
+        if last_moving_s is None and took_s > 1.7 * lesson.quickest_s + 10 * self._step_s:
+            # It came too early all the same, and the driver has had to ask again.
+            last_moving_s, done_s = done_s, done_s + took_s
         if last_moving_s is None:
             lesson.streak = max(lesson.streak, 0) + 1
-            step_s = STEP_S * 2 ** min(max(lesson.streak - PATIENCE, 0), 8)
+            step_s = self._step_s * 2 ** min(max(lesson.streak - lesson.patience, 0), 8)
             lesson.correction_s = max(min(lesson.correction_s, done_s) - step_s, -nominal_s)
         else:
-            lesson.streak = min(lesson.streak, 0) - 1
-            step_s = MISS_WEIGHT * STEP_S * 2 ** min(-lesson.streak - 1, 8)
+            lesson.streak, lesson.patience = min(lesson.streak, 0) - 1, 3 * MISS_WEIGHT
+            step_s = MISS_WEIGHT * self._step_s * min(-lesson.streak, 4)
             lesson.correction_s = min(last_moving_s + step_s, done_s)
 
 

@@ -21,6 +21,7 @@ L = TypeVar("L", bound="Link")
 ATTEMPTS = 6  # with 15% of requests and of replies lost, 1 transaction in 2,000 fails
 RETRY_FOR_S = 0.8  # so that an unreachable controller is in alarm within 2 s
 REOPEN_AFTER_S = (0.1, 1.0)  # the first wait and the longest
+IDLE_YIELDS_S = 0.2  # after this long an idle poll goes before newer polls of moving axes
 
 tracer = logging.getLogger("motorioc.trace")
 
@@ -63,11 +64,12 @@ class Link(ABC):
         self.health = LinkHealth()
         self.is_open = False
         self._queue: list[
-            tuple[int, int, Callable[[], Awaitable[Any]], str, asyncio.Future[Any]]
+            tuple[tuple[int, float], int, Callable[[], Awaitable[Any]], str, asyncio.Future[Any]]
         ] = []
         self._arrivals = itertools.count()
         self._worker: asyncio.Task[None] | None = None
         self._meaning = ""
+        self._silent_s = 0.0  # spent on exchanges that failed, since the last that did not
         self._down_reason = ""
         self._reopen_at = 0.0
         self._reopen_after_s = REOPEN_AFTER_S[0]
@@ -90,10 +92,12 @@ class Link(ABC):
         """
         priority, attempts = _urgency.get()
         loop = asyncio.get_running_loop()
-        give_up_at = None
+        give_up_at, queued_at = None, now()
+        rank = min(priority, Priority.POLL_MOVING)
+        place = rank, queued_at + IDLE_YIELDS_S * (priority is Priority.POLL_IDLE)
         while True:
             result: asyncio.Future[T] = loop.create_future()
-            heapq.heappush(self._queue, (priority, next(self._arrivals), exchange, meaning, result))
+            heapq.heappush(self._queue, (place, next(self._arrivals), exchange, meaning, result))
             if self._worker is None:
                 self._worker = loop.create_task(self._serve(), context=Context())
             try:
@@ -103,9 +107,12 @@ class Link(ABC):
             except CommError as error:
                 attempts -= 1
                 give_up_at = give_up_at or now() + RETRY_FOR_S
-                if not repeatable or attempts == 0 or now() > give_up_at:
+                # On a line that is dead as a whole, its other controllers need not find out slowly.
+                hopeless = now() > give_up_at or self._silent_s > RETRY_FOR_S
+                if not repeatable or attempts == 0 or hopeless:
                     raise CommError(f"{meaning}: {error}") from None
                 self.health.retries += 1
+                place = rank, queued_at
 
     def trace(self, arrow: str, frame: bytes) -> None:
         """Log a frame: `arrow` is ">" for one sent and "<" for one received."""
@@ -125,13 +132,15 @@ class Link(ABC):
     def close(self) -> None:
         if self._worker:
             self._worker.cancel()
-        for *_, result in self._queue:
-            result.cancel()
+            self._worker = None
+        while self._queue:
+            self._queue.pop()[-1].cancel()
         if self.is_open:
             self.is_open = False
             self.shut()
 
     async def _serve(self) -> None:
+        worker = self._worker
         try:
             while self._queue:
                 _, _, exchange, self._meaning, result = heapq.heappop(self._queue)
@@ -154,7 +163,8 @@ class Link(ABC):
                 # Let the caller queue its next step, or a less urgent exchange would slip in.
                 await asyncio.sleep(0)
         finally:
-            self._worker = None
+            if self._worker is worker:  # after `close`, another may have taken over
+                self._worker = None
 
     async def _run(self, exchange: Callable[[], Awaitable[T]]) -> T:
         if not self.is_open:
@@ -167,7 +177,12 @@ class Link(ABC):
                 raise
             self.is_open = True
         health, started = self.health, now()
-        value = await exchange()
+        try:
+            value = await exchange()
+        except CommError:
+            self._silent_s += now() - started
+            raise
+        self._silent_s = 0.0
         self._reopen_after_s = REOPEN_AFTER_S[0]
         health.transactions += 1
         weight = max(0.1, 1 / health.transactions)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from drivers import clock
 from drivers.contract import Refused
+from drivers.links.link import Links
 from ioc.ca import PvLinks, Server, ServerError
 from ioc.cli.output import fail
 from ioc.config.model import Beamline
@@ -46,7 +47,7 @@ async def _serve(config: Beamline, keeper: Keeper, server: Server, simulate: boo
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
             asyncio.get_running_loop().add_signal_handler(number, ending.set)
     try:
-        beamline = LiveBeamline(config, keeper, simulate)
+        beamline = LiveBeamline(config, keeper, Links(), simulate)
         serve_beamline(beamline, server)
     except (Refused, ValueError) as error:
         raise ServerError(f"{config.source}: {error}") from None
@@ -108,5 +109,6 @@ def _example(values: Values, server: Server) -> str:
     command = os.path.relpath(tool) if tool.is_relative_to(Path.cwd()) else str(tool)
     return (
         f"EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST={host}:{server.udp_port} "
-        f"{command if tool.exists() else 'caproto-put'} --no-repeater '{values.name}.RLV' {abs(distance):g}"
+        f"{command if tool.exists() else tool.name} --no-repeater "
+        f"'{values.name}.RLV' {abs(distance):g}"
     )

@@ -14,9 +14,11 @@ from ioc.state.keeper import Keeper
 class LiveBeamline:
     """Make this in a running event loop."""
 
-    def __init__(self, config: Beamline, keeper: Keeper, simulate: bool = False) -> None:
+    def __init__(
+        self, config: Beamline, keeper: Keeper, links: Links, simulate: bool = False
+    ) -> None:
         self.config, self.keeper, self.simulated = config, keeper, simulate
-        self.links = Links()
+        self.links = links
         self.controllers = {
             name: LiveController(controller, self.links, keeper, simulate)
             for name, controller in config.controllers.items()

@@ -1,0 +1,108 @@
+"""`run`, `demo` and `state` as processes."""
+
+import signal
+import subprocess
+
+import pytest
+
+from tests.ca_client import client_of
+from tests.server import ROOT, motorioc, serve, simulator, wait_until
+
+
+def configure(folder, url="/dev/ttyS9", extra=""):
+    path = folder / "beamline.toml"
+    path.write_text(
+        f'prefix = "T:"\n[controllers.rack]\ntype = "smsipc"\nurl = "{url}"\ntimeout_s = 1\n'
+        f'[axes.x]\ncontroller = "rack"\nchannel = 0\nMRES = 0.001\n{extra}'
+    )
+    return path
+
+
+def test_the_demo_lists_twelve_axes_and_a_line_that_moves_one():
+    with serve("demo") as ioc, client_of(ioc) as client:
+        assert ioc.output.count("  DEMO:") == 12
+        assert "on 127.0.0.1" in ioc.output
+        line = ioc.output.split("To move one:\n")[1].splitlines()[0]
+        subprocess.run(line, shell=True, env=ioc.env, check=True, timeout=60)
+        client.until("DEMO:smsipc:m1:Sim:Position", 100)
+
+
+def test_a_bad_configuration_names_file_key_and_the_nearest_valid_one(tmp_path):
+    done = motorioc("run", configure(tmp_path, extra="microstep = 4"))
+    assert done.returncode == 1
+    assert all(word in done.stderr for word in ("beamline.toml:10", "microstep", "microsteps"))
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_the_motors_before_the_ioc_exits(tmp_path, number):
+    with simulator("smsipc", "--pty") as (_, url):
+        config = configure(tmp_path, url, "VELO = 0.05")
+        with serve("run", config) as ioc, client_of(ioc) as client:
+            client.until("T:x.SEVR", 0)
+            client.put("T:x", 4, wait=False)
+            wait_until(lambda: client.get("T:x.RBV") > 0.01)
+            ioc.process.send_signal(number)
+            assert ioc.process.wait(60) == 0
+            assert "Traceback" not in ioc.output
+        counter = motorioc("console", "smsipc", url, "--set", "timeout_s=1", "-c", "130").stdout
+    steps = int(motorioc("state", "-c", config).stdout.split(" steps")[0].split()[-1])
+    assert 10 < steps < 4000
+    assert str(500_000 + steps) in counter
+
+
+def test_an_absent_controller_does_not_block_the_start(tmp_path):
+    with serve("run", configure(tmp_path, tmp_path / "absent")) as ioc, client_of(ioc) as client:
+        assert (client.get("T:rack:Connected"), client.severity("T:x.RBV")) == (0, 3)
+        wait_until(lambda: "No such file" in client.text("T:x-MsgTxt"))
+        assert client.put("T:x", 1)
+        assert client.get("T:x") == 0
+
+
+def test_two_iocs_share_neither_a_store_nor_a_port(tmp_path):
+    with simulator("smsipc", "--pty") as (_, url):
+        config = configure(tmp_path, url)
+        with serve("run", config) as first, client_of(first) as client:
+            client.until("T:x.SEVR", 0)
+            second = motorioc("run", config)
+            assert (second.returncode, "in use by another motorioc" in second.stderr) == (1, True)
+            with serve("run", config, "--state-dir", tmp_path / "other") as third:
+                third.wait_for("in use by another program")
+
+
+def test_state_survives_an_export_and_an_import_and_nothing_moves(tmp_path):
+    config, sav, fresh = configure(tmp_path), tmp_path / "out.sav", tmp_path / "fresh"
+    changes = {"T:x": 1.25, "T:x.DIR": 1, "T:x.OFF": 3.5, "T:x.HLM": 6.0, "T:x.LLM": 0.5}
+    fields = [f"T:x.{field}" for field in ("RBV", "VAL", "DRBV", "OFF", "DIR", "HLM", "LLM")]
+    with serve("run", config, "--sim") as ioc, client_of(ioc) as client:
+        for name, value in changes.items():
+            assert client.put(name, value)
+        before = [client.get(name) for name in fields]
+    assert motorioc("state", "export", sav, "--config", config).returncode == 0
+    sav.write_text("T:other.VAL 1\n" + sav.read_text())
+    done = motorioc("state", "--state-dir", fresh, "import", sav)
+    assert "Not used (1 PVs):\n  T:other.VAL" in done.stdout
+    with simulator("smsipc", "--pty") as (sim, url):
+        config = configure(tmp_path, url)
+        with serve("run", config, "--state-dir", fresh) as ioc, client_of(ioc) as client:
+            client.until("T:x.SEVR", 0)
+            assert [client.get(name) for name in fields] == before
+        sim.process.send_signal(signal.SIGUSR2)
+        sim.wait_for("Stages at 0 0 0 0 0 0")
+
+
+def test_a_truncated_autosave_file_imports_nothing(tmp_path):
+    (tmp_path / "cut.sav").write_text("T:x.DVAL 1\n")
+    done = motorioc("state", "import", tmp_path / "cut.sav", "--state-dir", tmp_path / "state")
+    assert (done.returncode, "truncated" in done.stderr) == (1, True)
+    assert not (tmp_path / "state").exists()
+
+
+@pytest.mark.parametrize("name", ["smsipc", "sm32", "slcan", "smc30", "beamline"])
+def test_every_example_runs(name, tmp_path):
+    with serve("run", ROOT / "db" / f"{name}.toml", "--sim", "--state-dir", tmp_path) as ioc:
+        axis = ioc.output.split("Axes\n")[1].split()[0]
+        with client_of(ioc) as client:
+            client.until(f"{axis}.SEVR", 0)
+            assert client.put(f"{axis}.RVAL", 100)
+            assert client.get(f"{axis}:Sim:Position") == 100
