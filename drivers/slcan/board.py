@@ -1,0 +1,92 @@
+"""Reads and writes that can be relied on, whichever the transport, and the restart marker."""
+
+import asyncio
+import math
+
+from drivers.clock import now
+from drivers.errors import CommError, PowerLost
+from drivers.slcan.protocol import BoardError, Command, Config, Error
+from drivers.slcan.transport import Reading, Transport
+
+# Kept in the board's user value C, which is 0 after power-on. Short, since it is read by the digit.
+MARKER = 7391
+CONNECTED = 5826  # stands there between `connect` and `mark`, so that no restart goes unseen
+MOST_READS = 9
+MEASURED = (Command.RP, Command.PE, Command.RAD, Command.RIN)  # may differ at every read
+
+
+class Board:
+    def __init__(self, transport: Transport) -> None:
+        self.transport = transport
+        self.writing = asyncio.Lock()  # several settings share the configuration word
+        self._marked = False
+        self._restarted = False
+        self._marker_read_at = -math.inf
+        self._runs_program = False
+
+    async def confirmed(
+        self, command: Command, value: int = 0, *, first: Reading | None = None, quick: bool = False
+    ) -> Reading:
+        """Read until enough replies agree. A measurement that keeps changing gives its median.
+
+        `quick` is for one that is expected to change.
+        """
+        readings = [first or await self.transport.ask(command, value)]
+        while True:
+            votes, last = self.transport.votes(command), readings[-1]
+            if sum(reading.value == last.value for reading in readings) >= votes:
+                return last
+            if len(readings) >= (2 * votes - 1 if quick else MOST_READS):
+                if command not in MEASURED:
+                    raise CommError(f"{command.mnemonic}: the replies disagree")
+                return sorted(readings)[len(readings) // 2]
+            readings.append(await self.transport.ask(command, value))
+
+    async def read(self, command: Command, value: int = 0) -> int:
+        return (await self.confirmed(command, value, quick=command in MEASURED)).value
+
+    async def write(self, command: Command, value: int = 0) -> None:
+        """For a command that does no harm if it is obeyed twice."""
+        for _ in range(self.transport.acknowledgements(command)):
+            await self.transport.ask(command, value)
+
+    async def close_loop(self) -> None:
+        """Enter position mode, which holds the motor where it is."""
+        # Until the marker has been read, that mode no longer proves that there was no restart.
+        self._marker_read_at = -math.inf
+        try:
+            await self.write(Command.PM)
+        except BoardError as refusal:
+            if refusal.number != Error.PM_NEEDS_STOP:  # the reply to an earlier try was lost
+                raise
+
+    async def connect(self) -> bool:
+        """Return whether the marker is there."""
+        self._marked = self._restarted = False
+        kept = await self.read(Command.RPARAMC) == MARKER
+        if not kept:
+            await self.write(Command.SPARAMC, CONNECTED)
+        # A program that starts with the board may close the loop by itself.
+        self._runs_program = bool(await self.read(Command.RSYSCON) & Config.AUTOSTART)
+        return kept
+
+    async def mark(self) -> None:
+        found = await self.read(Command.RPARAMC)
+        if found == CONNECTED:
+            await self.write(Command.SPARAMC, MARKER)
+        self._restarted |= found not in (CONNECTED, MARKER)
+        self._marked, self._marker_read_at = True, now()
+
+    def require_no_restart(self) -> None:
+        if self._restarted:
+            raise PowerLost("the marker in the board's RAM is gone")
+
+    async def check_marker(self, older_than_s: float = 0.0) -> None:
+        """Raise `PowerLost` if it is gone. With infinity, only if the mode proves nothing."""
+        fresh = now() < self._marker_read_at + older_than_s and not self._runs_program
+        if self._marked and not fresh and not self._restarted:
+            reading = await self.transport.ask(Command.RPARAMC)
+            if reading.value != MARKER:
+                reading = await self.confirmed(Command.RPARAMC, first=reading)
+            self._restarted, self._marker_read_at = reading.value != MARKER, now()
+        self.require_no_restart()

@@ -1,0 +1,141 @@
+"""One board on an RS232 line. Echoes vouch for what it has heard, but nothing for its replies."""
+
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from drivers.errors import CommError, LinkDown, Refused
+from drivers.links.serial_line import SerialLine
+from drivers.links.serial_ports import LineFormat
+from drivers.slcan import protocol
+from drivers.slcan.protocol import ERROR_MARK, BoardError, Command, Error
+from drivers.slcan.terminal import SPOILER, GaveWayError, Terminal
+from drivers.slcan.transport import VOTES_IN_DOUBT, Reading, Transport, stopping
+
+T = TypeVar("T")
+
+LINE = LineFormat(19200)
+STORING_S = 2.0  # the manual gives no figure
+LONGEST_TYPED = 30
+# The spoilt read shows whether junk after a number is refused, as the driver hopes.
+REPORTED = f"id ss rp rsyscon rv ra rcv rca pe re rpel rtp rpwm rad0{SPOILER} rad8 rerrno".split()
+
+
+class SerialTransport(Transport):
+    link: SerialLine
+
+    def __init__(self, link: SerialLine, address: int, timeout_s: float) -> None:
+        self.link = link
+        self._address, self._timeout_s = address, timeout_s
+        self._spellings: dict[Command, str] = {}
+        self._doubted: tuple[str, int] | None = None  # the last line and its error number
+
+    async def ask(self, command: Command, value: int = 0, *, repeatable: bool = True) -> Reading:
+        try:
+            return await self._ask(command, value, self._spellings.get(command, ""), repeatable)
+        except BoardError as refusal:
+            other = protocol.OTHER_SPELLING.get(command)
+            if refusal.number != Error.UNKNOWN_COMMAND or not other:
+                raise
+        spelling = "" if self._spellings.get(command) else other
+        reading = await self._ask(command, value, spelling, repeatable)
+        self._spellings[command] = spelling
+        return reading
+
+    def votes(self, command: Command) -> int:
+        return VOTES_IN_DOUBT if Terminal.of(self.link).noisy else 2
+
+    @property
+    def misfired(self) -> bool:
+        return self._address in Terminal.of(self.link).misfired
+
+    def forget_misfire(self) -> None:
+        Terminal.of(self.link).misfired.discard(self._address)
+
+    async def identify(self) -> str:
+        async def exchange(terminal: Terminal) -> str:
+            reply = await terminal.enter(Command.ID.mnemonic)
+            if ERROR_MARK in reply or not (text := protocol.decode_text(reply)):
+                raise CommError(f"unexpected reply {reply[:40]!r}")
+            return text
+
+        return await self._transact(exchange, Command.ID.mnemonic, True)
+
+    async def console(self, line: str) -> str:
+        line = line.strip().lower()
+        if not (line.isascii() and line.isprintable() and 0 < len(line) <= LONGEST_TYPED):
+            raise Refused(f"a command is 1 to {LONGEST_TYPED} ASCII characters, such as ma 1000")
+
+        async def exchange(terminal: Terminal) -> str:
+            if line.replace(" ", "").startswith(Command.SE.mnemonic):
+                terminal.selected = None
+            reply = await terminal.enter(line, STORING_S if line == Command.PG.mnemonic else 0)
+            # rss and rrsyscon answer in many lines.
+            text = protocol.decode_text(reply + await self.link.settle(self._timeout_s, 2.0))
+            if ERROR_MARK in reply:
+                return f"{text}\n{BoardError(line, await _error_number(terminal))}"
+            return text or "done"
+
+        return await self._transact(exchange, line, False)
+
+    async def report(self) -> list[tuple[str, str]]:
+        async def raw_answer(line: str) -> str:
+            async def exchange(terminal: Terminal) -> bytes:
+                return await terminal.enter(line) + await self.link.settle(0.03)
+
+            try:
+                return repr(await self._transact(exchange, line, True))
+            except LinkDown:
+                raise
+            except CommError as error:
+                return str(error)
+
+        return [(line, await raw_answer(line)) for line in REPORTED]
+
+    async def _ask(self, command: Command, value: int, spelling: str, repeatable: bool) -> Reading:
+        line = protocol.encode_line(command, value, spelling)
+
+        async def exchange(terminal: Terminal) -> Reading:
+            reply = await terminal.enter(line, STORING_S if command is Command.PG else 0)
+            if ERROR_MARK not in reply:
+                self._doubted = None
+                return Reading(protocol.decode_line(command, reply), terminal.entered_at)
+            number = await _error_number(terminal)
+            # A spoilt line is refused as unknown, and that reply may be the one that has come.
+            unlikely = number == Error.UNKNOWN_COMMAND or command in protocol.READS
+            doubtful = unlikely and terminal.noisy and self._doubted != (line, number)
+            self._doubted = (line, number) if doubtful else None
+            if doubtful or number == Error.NONE:
+                raise CommError(f"stray reply {reply[:40]!r}")
+            raise BoardError(line, number)
+
+        return await self._transact(exchange, line, repeatable)
+
+    async def _transact(
+        self, exchange: Callable[[Terminal], Awaitable[T]], meaning: str, repeatable: bool
+    ) -> T:
+        is_stop = stopping.get()
+
+        async def attempt() -> T:
+            terminal = Terminal.of(self.link)
+            try:
+                await terminal.attend(self._address, self._timeout_s, yields=not is_stop)
+                return await exchange(terminal)
+            except CommError:
+                terminal.note_noise()
+                raise
+
+        waited_on = Terminal.of(self.link)
+        waited_on.stops_waiting += is_stop
+        try:
+            while True:
+                try:
+                    return await self.link.transact(attempt, meaning, repeatable=repeatable)
+                except GaveWayError:
+                    continue
+        finally:
+            waited_on.stops_waiting -= is_stop
+
+
+async def _error_number(terminal: Terminal) -> int:
+    """Reading it clears it, so this cannot be retried apart from the command that set it."""
+    return protocol.decode_line(Command.RERRNO, await terminal.enter(Command.RERRNO.mnemonic))
