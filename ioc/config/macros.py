@@ -1,4 +1,4 @@
-"""EPICS macros: $(NAME), ${NAME}, $(NAME=default) and $(NAME,A=B), nested to any use.
+"""EPICS macros: $(NAME), ${NAME}, $(NAME=default) and $(NAME,A=B), nested too.
 
 A reference that cannot be expanded leaves a mark in the text. Whether that is an error depends on
 where the mark lands: in a comment it is nothing, and in a motor's field it is.
@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 from ioc.config.problems import Place, has_decimal_comma
@@ -19,9 +20,13 @@ MAX_VALUE_LENGTH = 65_536
 
 # No text file and no value holds these control characters.
 MARK, _MARK_END = "\x01", "\x02"
+_UNCLOSED = "a macro is not closed"
 _MARKED = re.compile(f"{MARK}([0-9a-f]*){_MARK_END}")
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f]")
-_ESCAPE_OR_REFERENCE = re.compile(r"\\.|\$(?:\([^$()\\]*\)|\{[^${}\\]*\}|[({])")
+_ESCAPE_OR_REFERENCE = re.compile(r"\\.|\$[({]")
+_PLAIN_REFERENCE = re.compile(
+    r"\$(?:\(([\w:]+)(?:=([\w .:+-]*))?\)|\{([\w:]+)(?:=([\w .:+-]*))?\})"
+)
 _DEFINITION = re.compile(r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|\\.|\$\([^()]*\)|[^,])+""")
 _QUOTED = re.compile(r"""\\.|"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'""")
 
@@ -42,6 +47,7 @@ class _Reference(NamedTuple):
     name: "_Parts"
     default: "_Parts | None"
     local: "tuple[tuple[_Parts, _Parts], ...]"
+    plain: tuple[str, str | None] | None = None  # the name and default, if they are mere text
 
 
 _Parts = tuple[str | _Reference, ...]
@@ -65,7 +71,7 @@ class Macros:
     def __init__(self, given: Mapping[str, str] = {}) -> None:
         self._definitions: dict[str, _Definition] = {}
         self._outermost = self
-        self._expanded: dict[str, str] = {}
+        self._expanded: dict[_Reference, str] = {}
         self._define(given, given=True)
 
     def given(self, values: Mapping[str, str]) -> "Macros":
@@ -101,39 +107,29 @@ class Macros:
             self._definitions[name] = _Definition(value, given, self._definitions.get(name))
 
     def _expand_once(self, line: str) -> str:
-        pieces: list[str] = []
-        done = 0
-        while found := _ESCAPE_OR_REFERENCE.search(line, done):
-            (start, end), text = found.span(), found[0]
-            if text[0] == "$":
-                try:
-                    if len(text) == 2:  # something is nested in it
-                        end = _parse_reference(line, start, 0)[1]
-                    text = self._value_of(line[start:end])
-                except _Unclosed:
-                    text = _mark(text, "a macro is not closed")
-            pieces += (line[done:start], text)
-            done = end
-        return "".join(pieces) + line[done:]
+        return "".join(
+            [part if isinstance(part, str) else self._value(part) for part in _split(line)]
+        )
 
-    def _value_of(self, reference: str) -> str:
-        value = self._expanded.get(reference)
-        if value is None:
-            definition = self._definitions.get(reference[2:-1])
+    def _value(self, reference: _Reference) -> str:
+        if reference.plain:  # nearly every reference takes this short cut
+            name, default = reference.plain
+            definition = self._definitions.get(name)
+            if definition is None and default is not None:
+                return default
             if definition and _is_plain(definition.value):
-                value = definition.value
-            else:
-                value = self._evaluate(_parse_reference(reference, 0, 0)[:1], _Trail(), 0, False)
-            self._expanded[reference] = value
-        return value
+                return definition.value
+        if reference not in self._expanded:
+            self._expanded[reference] = self._evaluate((reference,), _Trail(), 0, shell=False)
+        return self._expanded[reference]
 
     def _evaluate_text(self, text: str, trail: _Trail, depth: int, shell: bool) -> str:
         if _is_plain(text):
             return text
         try:
-            return self._evaluate(_parse(text, 0, "", depth)[0], trail, depth, shell)
+            return self._evaluate(_parse_value(text), trail, depth, shell)
         except _Unclosed:
-            return _mark(text, "a macro is not closed")
+            return _mark(text, _UNCLOSED)
 
     def _evaluate(self, parts: _Parts, trail: _Trail, depth: int, shell: bool) -> str:
         pieces, length = [], 0
@@ -222,9 +218,36 @@ def _check_nesting(depth: int) -> None:
         raise LimitError(f"macros are nested past the limit of {MAX_NESTING} levels")
 
 
+@lru_cache(maxsize=4096)
+def _split(line: str) -> _Parts:
+    """Cut a line of a database into references and the text between, which stays as it is."""
+    parts: list[str | _Reference] = []
+    done = at = 0
+    while found := _ESCAPE_OR_REFERENCE.search(line, at):
+        start, at = found.span()
+        if found[0][0] == "$":
+            try:
+                reference, at = _parse_reference(line, start, 0)
+            except _Unclosed:
+                return (*parts, line[done:start], _mark(found[0], _UNCLOSED), line[at:])
+            parts += (line[done:start], reference)
+            done = at
+    return (*parts, line[done:])
+
+
+@lru_cache(maxsize=4096)
+def _parse_value(text: str) -> _Parts:
+    return _parse(text, 0, "", 0)[0]
+
+
 def _parse_reference(text: str, at: int, depth: int) -> tuple[_Reference, int]:
     """Read the reference that starts at `at`, and return it with the index after its end."""
     _check_nesting(depth)
+    if found := _PLAIN_REFERENCE.match(text, at):
+        word, default = found.group(1, 2) if found[1] else found.group(3, 4)
+        return _Reference(
+            (word,), None if default is None else (default,), (), (word, default)
+        ), found.end()
     closer = ")" if text[at + 1] == "(" else "}"
     items = []
     at += 1

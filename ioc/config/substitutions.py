@@ -47,14 +47,13 @@ class Substitutions:
             if statement.data == "globals":
                 self._add_globals(statement.children)
             else:
-                yield from self._file(*statement.children)
+                yield from self._file(statement.children)
 
-    def _file(self, template: Token, *statements: Any) -> Iterator[Row]:
-        outer, names = self._macros, None
+    def _file(self, statements: list[Any]) -> Iterator[Row]:
         for statement in statements:
-            if isinstance(statement, Token):  # a word before a row, which EPICS ignores
-                continue
-            if statement.data == "globals":
+            if statement.data == "template":  # always the first
+                template, outer, names = statement.children[0], self._macros, None
+            elif statement.data == "globals":
                 self._add_globals(statement.children)
             elif statement.data == "pattern":
                 names = [syntax.unquote(name) for name in statement.children]

@@ -52,7 +52,9 @@ DEFINITION = re.compile(rf"({_NAME})[ \t]*=(?:(?:[ \t]+(?!{_NAME}[ \t]*=))?({_VA
 
 SUBSTITUTIONS = rf"""
     start: (globals | file)*
-    file: "file" VALUE "{{" (globals | pattern | row | LABEL row)* "}}"
+    // As for msi, the next `file` may begin before this one has been closed.
+    file: template (template | globals | pattern | row | _LABEL row)* "}}"
+    template: "file" VALUE "{{"
     globals: "global" "{{" DEFINITION* "}}"
     pattern: "pattern" "{{" VALUE* "}}"
     row: OPEN (DEFINITION | VALUE)* "}}"
@@ -60,7 +62,7 @@ SUBSTITUTIONS = rf"""
     OPEN: "{{"
     DEFINITION.2: /{DEFINITION.pattern}/
     VALUE: /{_VALUE}/
-    LABEL.-1: /(?!file\b)[\w.:-]+(?=\s*\{{)/
+    _LABEL.-1: /[\w.:-]+(?=\s*\{{)/  // an old form, which EPICS ignores
     %ignore /(?:[\s,]|#.*)+/
 """
 

@@ -1,0 +1,84 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ioc.cli import main
+from tests.bench.databases import load_seconds
+from tests.ioc.config.support import RACK, install_fake_drivers, write
+
+DB = Path(__file__).parents[3] / "db"
+
+
+@pytest.fixture
+def check(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["motorioc", "check", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_json_of_a_bare_database(check):
+    template = """
+        record(motor, "$(P)$(M)") {
+            field(DTYP, "Motor Simulation") field(OUT, "#C0 S1 @sim") field(DESC, "$(DESC)")
+            field(DIR, "1") field(SREV, "400") field(UREV, "2") field(MRES, "7") alias("other")
+        }
+        record(ai, "skipped")
+    """
+    write("lib/m.db", template)
+    write("s", "file m.db { {M=m1} }")
+    status, out, err = check("s", "-m", "P=A:", "-m", 'DESC="x, y"', "-I", "lib", "--json")
+    assert (status, err) == (0, "s: note: skipped records of other types: 1 ai\n")
+    fields = {"DTYP": "Motor Simulation", "OUT": "#C0 S1 @sim", "DESC": "x, y", "DIR": "Neg"}
+    fields |= {"SREV": 400, "UREV": 2, "MRES": 0.005}
+    axis = {"name": "A:m1", "controller": None, "channel": None, "aliases": ["other"]}
+    assert json.loads(out) == {"axes": [{**axis, "fields": fields}]}
+
+
+def test_the_table(check, monkeypatch):
+    install_fake_drivers(monkeypatch)
+    write("ioc.toml", RACK + '[axes."x[1]"]\ncontroller = "rack"\nchannel = 2\nEGU = "µm"')
+    assert check("ioc.toml") == (
+        0,
+        "AXIS  CONTROLLER  CHANNEL  DESC  EGU  MRES  VELO  DLLM  DHLM\n"
+        "x[1]  rack        2        -     µm   1     -     -     -\n"
+        "ioc.toml: 1 axis, no errors\n",
+        "",
+    )
+
+
+def test_errors_go_to_stderr_with_status_1(check):
+    write("m.db", 'record(motor, "$(P)") {\nfield(VELO, "$(V)") }')
+    errors = "m.db:1: $(P): undefined macro\nm.db:2: $(V): undefined macro\n"
+    assert check("m.db", "--json") == (1, "", errors)
+    assert check("m.db", "-m", "P") == (1, "", "--macros: 'P' is not NAME=VALUE\n")
+
+
+def test_the_example_beamline(check):
+    status, out, err = check(DB / "beamline.toml", "--json")
+    assert (status, err) == (0, "")
+    axes = {axis["name"]: axis for axis in json.loads(out)["axes"]}
+    assert len(axes) == 7
+    phi = axes["BL1:sample:phi"]
+    assert (phi["controller"], phi["channel"], phi["fields"]["VELO"]) == ("rack2", 1, 20)
+
+
+def test_toml_does_not_import_lark(tmp_path):
+    (tmp_path / "toml").write_text('prefix = "A:"')
+    code = "import sys, pathlib, ioc.config as c; c.load(pathlib.Path('toml')); print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).split()
+    assert "ioc.config.loader" in modules
+    assert "lark" not in modules
+
+
+@pytest.mark.parametrize("substitutions", [False, True])
+def test_the_benchmark_runs(substitutions):
+    assert load_seconds(20, substitutions=substitutions) > 0
