@@ -152,6 +152,8 @@ class Dialogue:
                 return
             if answer.doubts:
                 break
+        if self.framing.ends_early(command):
+            raise Refused(f"{command} cannot be sent at this address, where its checksum is CR")
         raise CommError(f"{command}: {describe(answer.text)}")
 
     async def state(self, first: Answer | None = None) -> Code:

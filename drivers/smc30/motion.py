@@ -136,8 +136,9 @@ class Motion:
 
     async def by_hand(self) -> None:
         """Prepare for a command that may do anything."""
-        with suppress(Busy):
-            await self.memory.check()
+        if self.tracker.run is None:
+            with suppress(Busy):
+                await self.memory.check()
         self.tracker.begin(Run(Kind.PROGRAM))
 
     @asynccontextmanager

@@ -144,10 +144,10 @@ def _check_form(command: str) -> int:
                     raise ValueError(f"in {_shown(command)}, {digits[:20]} is not in {low}..{high}")
             return size
     hint = ""
-    if command.lower() == command != command.upper():
-        hint = "; capitals and small letters are different commands"
-    elif "," in command:
+    if "," in command:
         hint = "; the controller takes no commas"
+    elif command[:1].islower():
+        hint = "; capitals and small letters are different commands"
     raise ValueError(f"{_shown(command)} is not a command{hint}")
 
 

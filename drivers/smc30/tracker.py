@@ -221,7 +221,8 @@ class Tracker:
         if position == 0 and (await self.read_home_sensor() if self.home_input else ran_its_course):
             return True
         # The manual does not say what a search that is cut short does to the counter.
-        if self._memory.armed and (position == 0 or (position == run.start and run.seen_busy)):
+        uncounted = position == run.start and (run.seen_busy or (run.accepted and run.stopped))
+        if self._memory.armed and (position == 0 or uncounted):
             self._memory.lose(
                 "the home search ended off the sensor (see home_input), and the count is lost"
             )
