@@ -112,7 +112,8 @@ class Link(ABC):
                 if not repeatable or attempts == 0 or hopeless:
                     raise CommError(f"{meaning}: {error}") from None
                 self.health.retries += 1
-                place = rank, queued_at
+                # A stop for a dead controller must not hold up the stops of its neighbours.
+                place = rank, now() if priority is Priority.STOP else queued_at
 
     def trace(self, arrow: str, frame: bytes) -> None:
         """Log a frame: `arrow` is ">" for one sent and "<" for one received."""

@@ -105,6 +105,8 @@ class SerialLine(Link):
             await self._arrival
         finally:
             timer.cancel()
+        if self.received_at == before:
+            await asyncio.sleep(0)  # if the host has stalled, the reply may be one callback behind
         self._require_open()
         return self.received_at != before or now() < deadline - 1e-6
 

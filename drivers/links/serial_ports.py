@@ -6,8 +6,8 @@ import os
 import socket
 import termios
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Protocol
 from urllib.parse import urlsplit
@@ -52,6 +52,7 @@ def port_for(url: str, line: LineFormat) -> Port:
     try:
         parts = urlsplit(url)
         host, number = parts.hostname, parts.port
+        (host or "").encode("idna")  # as a look-up will
     except ValueError as error:
         raise Refused(f"{url} is not a valid url: {error}") from None
     if parts.scheme not in ("socket", "rfc2217") or not host or not number:
@@ -79,15 +80,28 @@ def _open_pyserial(url: str, line: LineFormat, timeout_s: float) -> serial.Seria
         raise LinkDown(f"cannot open {url}: {os.strerror(number) if number else error}") from None
 
 
-def _claim(address: str) -> socket.socket:
-    """Keep other IOCs on this host off a terminal server's port, which has no lock of its own."""
+@contextmanager
+def _claiming(address: str) -> Iterator[socket.socket]:
+    """Keep other IOCs on this host off a terminal server's port, which has no lock of its own.
+
+    The claim lasts until it is closed, unless the block fails or is cancelled.
+    """
     claim = socket.socket(socket.AF_UNIX)
     try:
         claim.bind(f"\0motorioc:{address}"[:100])
     except OSError:
         claim.close()
         raise LinkDown(f"{address} is in use by another program") from None
-    return claim
+    try:
+        yield claim
+    except BaseException:
+        claim.close()
+        raise
+
+
+def _expire_stale_data(connection: socket.socket) -> None:
+    """Without this, TCP would deliver a move command minutes after a network fault."""
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 1000)
 
 
 class _DescriptorPort:
@@ -155,24 +169,28 @@ class TcpPort(_DescriptorPort):
 
     async def open(self, on_data: OnData, on_lost: OnLost) -> None:
         address = f"{self._host}:{self._number}"
-        self._claim = _claim(address)
-        try:
-            self._socket = await asyncio.to_thread(
-                socket.create_connection, (self._host, self._number), CONNECT_TIMEOUT_S
-            )
-        except OSError as error:
-            self._claim.close()
-            raise LinkDown(f"cannot reach {address}: {error.strerror or error}") from None
+        with _claiming(address) as self._claim:
+            try:
+                self._socket = await asyncio.to_thread(
+                    socket.create_connection, (self._host, self._number), CONNECT_TIMEOUT_S
+                )
+            except OSError as error:
+                raise LinkDown(f"cannot reach {address}: {error.strerror or error}") from None
         self._socket.setblocking(False)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        # Without this, TCP would deliver a stale move command minutes after a network fault.
-        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 1000)
+        _expire_stale_data(self._socket)
         self._watch(self._socket.fileno(), on_data, on_lost)
 
     def close(self) -> None:
         super().close()
         self._socket.close()
         self._claim.close()
+
+
+def _close_unwanted(opening: "asyncio.Future[serial.Serial]") -> None:
+    """pyserial's own thread would keep the connection, and so the server's port, for ever."""
+    if not opening.cancelled() and not opening.exception():
+        threading.Thread(target=opening.result().close, daemon=True).start()
 
 
 class Rfc2217Port:
@@ -182,12 +200,16 @@ class Rfc2217Port:
         self._url, self._line, self._address = url, line, address
 
     async def open(self, on_data: OnData, on_lost: OnLost) -> None:
-        self._claim = _claim(self._address)
-        try:
-            port = await asyncio.to_thread(_open_pyserial, self._url, self._line, 0.1)
-        except LinkDown:
-            self._claim.close()
-            raise
+        with _claiming(self._address) as self._claim:
+            opening = asyncio.get_running_loop().run_in_executor(
+                None, _open_pyserial, self._url, self._line, 0.1
+            )
+            try:
+                port = await asyncio.shield(opening)
+            except asyncio.CancelledError:
+                opening.add_done_callback(_close_unwanted)
+                raise
+        _expire_stale_data(port._socket)  # type: ignore[attr-defined]
         loop, closed = asyncio.get_running_loop(), threading.Event()
         self._serial, self._closed = port, closed
 

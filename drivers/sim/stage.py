@@ -56,6 +56,7 @@ class Stage:
         self._slip = 0.0
         self._jammed_at: float | None = None
         self._segments: list[_Segment] = []
+        self._goal, self._trip = 0.0, NO_TRIP
         self._end_time = 0.0
         self._end = (0.0, 0.0, False)  # position, velocity, tripped
         self._then: Then | None = None
@@ -161,12 +162,14 @@ class Stage:
         position = self.position
         self._jammed_at = position if jammed else None
         self._slip = round(self._demand) - position
+        self._replan()
 
     def push_to(self, position: int) -> None:
         """Move the stage by hand, which no step counter notices."""
         self._slip = self.demand - position
         if self.jammed:
             self._jammed_at = position
+        self._replan()
 
     def advance(self) -> None:
         """Catch up with the clock, calling `then` for each motion that has ended."""
@@ -209,23 +212,40 @@ class Stage:
         time, position = self.time, self._demand
         # The empty first segment gives even a motion of no length an end, and so its callback.
         self._segments, self._then = [_Segment(time, position, 0, 0, 0)], then
-        self._end = (end, 0.0, False)
+        self._goal, self._trip = end, trip
         for velocity, acceleration, duration in ramps:
             segment = _Segment(time, position, velocity, acceleration, duration)
             self._segments.append(segment)
-            direction = 1 if (velocity or acceleration) > 0 else -1
-            edge = trip[direction > 0] + self._slip
-            elapsed = None if self.jammed else segment.time_to(edge, direction)
-            if elapsed is not None:
-                time += elapsed
-                self._end = (edge if elapsed else round(position), segment.at(elapsed)[1], True)
-                break
-            time += duration
             if math.isinf(duration):
                 break
-            position = segment.at(duration)[0]
-        self._end_time = time
-        self.starts += at_rest and time > self.time
+            time, position = time + duration, segment.at(duration)[0]
+        self._find_end()
+        self.starts += at_rest and self._end_time > self.time
+
+    def _find_end(self) -> None:
+        """Work out when and where the motion under way will end, by a trip or at its goal."""
+        self._end = (self._goal, 0.0, False)
+        for segment in self._segments:
+            self._end_time = segment.time + segment.duration
+            if self.jammed or not (segment.velocity or segment.acceleration):
+                continue
+            direction = 1 if (segment.velocity or segment.acceleration) > 0 else -1
+            edge = self._trip[direction > 0] + self._slip
+            if (elapsed := segment.time_to(edge, direction)) is not None:
+                self._end_time = segment.time + elapsed
+                position = edge if elapsed else round(segment.position)
+                self._end = (position, segment.at(elapsed)[1], True)
+                return
+
+    def _replan(self) -> None:
+        """The stage has slipped against the motor, so it meets its switches at another time."""
+        if self._segments:
+            first = self._segments[0]
+            elapsed = min(self.time - first.time, first.duration)
+            self._segments[0] = _Segment(
+                self.time, *first.at(elapsed), first.acceleration, first.duration - elapsed
+            )
+            self._find_end()
 
 
 def _ramp(first: float, last: float, acceleration: float) -> list[tuple[float, float, float]]:

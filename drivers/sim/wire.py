@@ -79,6 +79,8 @@ class Wire:
         self._on_data = None
 
     def write(self, data: bytes) -> None:
+        if not data:
+            return
         self.byte_count += len(data)
         arrival = max(now(), self._outward_free_at) + len(data) * self.format.byte_s
         self._outward_free_at = arrival
