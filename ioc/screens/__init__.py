@@ -1,9 +1,11 @@
 """Phoebus screens, written from the description of a beamline."""
 
+from itertools import chain
+
 from ioc.config.model import Beamline
 from ioc.screens import row
 from ioc.screens.detail import motor_detail
-from ioc.screens.expert import expert, type_screens
+from ioc.screens.expert import expert
 from ioc.screens.faults import faults
 from ioc.screens.overview import overview
 
@@ -13,18 +15,15 @@ def screens(beamline: Beamline) -> dict[str, str]:
     names_width = row.name_width(beamline)
     detail = motor_detail()
     motor_row = row.motor_row(names_width, detail)
-    types = {each.kind: type_screens(each) for each in beamline.controllers.values()}
-    experts = {
-        name: expert(beamline, controller, types[controller.kind])
-        for name, controller in beamline.controllers.items()
-    }
+    experts = {name: expert(beamline, config) for name, config in beamline.controllers.items()}
+    tops = {name: pages[0] for name, pages in experts.items()}
     fault_pages = faults(beamline, names_width)
     displays = [
-        *overview(beamline, motor_row, row.headings(names_width), experts, fault_pages[0]),
+        *overview(beamline, motor_row, row.headings(names_width), tops, fault_pages[0]),
         motor_row,
         detail,
-        *experts.values(),
-        *(page for pages in types.values() for page in pages),
+        *chain.from_iterable(experts.values()),
         *fault_pages,
     ]
-    return {display.file: display.to_xml() for display in displays}
+    by_file = {display.file: display for display in displays}  # controllers of a type share pages
+    return {file: display.to_xml() for file, display in by_file.items()}

@@ -78,8 +78,8 @@ def _position() -> Widget:
     left = GAP + _FORM.caption + TIGHT
     column = (inner - _FORM.caption) // len(systems) - TIGHT
     heads = [widgets.label(text, style.SMALL, style.MUTED, Align.CENTRE) for text in systems]
-    content = across(left, CARD_TOP - GAP, [(head, column) for head in heads], 16)
-    y = CARD_TOP + GAP + TIGHT
+    content = across(left, CARD_TOP - TIGHT, [(head, column) for head in heads], 16)
+    y = CARD_TOP + 2 * GAP
     for caption, cells in table.items():
         line = [(widgets.label(caption), _FORM.caption), *((cell, column) for cell in cells)]
         content += across(GAP, y, line)
@@ -122,7 +122,7 @@ def _move() -> Widget:
         return confirmed(widgets.button(text, field(name), tip), question)
 
     def jog(text: str, name: str, way: str) -> Widget:
-        return widgets.hold_button(text, field(name), f"Move {way} while this is held down")
+        return widgets.jog_button(text, field(name), f"Move {way} while this is held down")
 
     minus = "\N{MINUS SIGN}"
     half = (_FORM.width - TIGHT) // 2

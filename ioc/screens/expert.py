@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from drivers.contract import Access, Parameter
+from drivers.contract import Access, Configurable, Parameter
+from drivers.links.link import Links
 from ioc.config.model import Beamline, ControllerConfig
 from ioc.motor.fields import Kind
 from ioc.pvs.parameters import kind_of
@@ -33,40 +34,37 @@ _SECTIONS = {
     Access.ACTION: "Actions",
     Access.CONFIG: "Fixed by the configuration",
 }
-_ACRONYMS = frozenset("can eeprom id io led pci pid pwm url".split())
+_CAPITALS = frozenset("a b d i p can eeprom id lcd pci pwm url".split())
 _PER_LINE = 3
 _GUTTER = 3 * GAP
 _NARROWEST = Columns(caption=128, control=128, unit=44)
 _TEXT_LINE = 16
 
 
-def type_screens(controller: ControllerConfig) -> tuple[Display, Display]:
-    """The screens of any controller of this one's type, and of any of its axes."""
-    own, axis = controller.driver.parameters, controller.driver.axis_type.parameters
-    columns = _columns([*own, *axis])
-    width = _inner_width(columns) + 2 * GAP
+def expert(beamline: Beamline, config: ControllerConfig) -> list[Display]:
+    """One controller's screen, with tabs for itself and for each axis; then the tabs' pages."""
+    # Only an instance knows which of its type's parameters it has. Making one does no I/O.
+    controller = config.driver(config.settings, Links())
+    columns = _columns([*config.driver.parameters, *config.driver.axis_type.parameters])
 
-    def page(kind: str, stem: str, top: Widget, parameters: Sequence[Parameter]) -> Display:
-        cards = down(GAP, GAP, [top, *_cards(stem, parameters, columns)])
-        return screen(names.file_name(kind, controller.kind), stem, cards)
+    def page(role: str, stem: str, top: Widget, owner: Configurable) -> Display:
+        usual = owner.parameters == type(owner).parameters
+        variant = "" if usual else " ".join(parameter.name for parameter in owner.parameters)
+        cards = down(GAP, GAP, [top, *_cards(stem, owner.parameters, columns)])
+        return screen(names.file_name(role, config.kind, variant), stem, cards)
 
-    return (
-        page("controller", CONTROLLER, _link_health(columns), own),
-        page("axis", parts.AXIS, parts.axis_banner(width), axis),
-    )
-
-
-def expert(beamline: Beamline, controller: ControllerConfig, pages: Sequence[Display]) -> Display:
-    """One controller: a tab for itself and one for each of its axes."""
-    own, axis_page = pages
-    listed = [("Controller", own, names.controller_macros(beamline, controller.name))]
-    for axis in names.axes_of(beamline, controller.name):
+    own = page("controller", CONTROLLER, _link_health(columns), controller)
+    listed = [("Controller", own, names.controller_macros(beamline, config.name))]
+    top = parts.axis_banner(_inner_width(columns) + 2 * GAP)
+    for axis in names.axes_of(beamline, config.name):
         macros = names.axis_macros(beamline, axis)
-        listed.append((macros["M"], axis_page, macros))
+        owner = controller.add_axis(axis.channel, axis.parameters)
+        listed.append((macros["M"], page("axis", parts.AXIS, top, owner), macros))
     tabs = widgets.tabs(listed).at(GAP, parts.BANNER_HEIGHT + 2 * GAP)
-    title = f"{controller.name}: {literal(controller.driver.title)}"
+    title = f"{config.name}: {literal(config.driver.title)}"
     banner = parts.ioc_banner(title, beamline.prefix, tabs.width, [])
-    return screen(names.file_name("expert", controller.name), title, [*banner, tabs])
+    whole = screen(names.file_name("expert", config.name), title, [*banner, tabs])
+    return [whole, *(shown for _, shown, _ in listed)]
 
 
 def _link_health(columns: Columns) -> Widget:
@@ -123,6 +121,8 @@ def _text_line(stem: str, parameter: Parameter, columns: Columns, y: int) -> lis
     needed = style.text_width("n" * parameter.length, style.TEXT)
     width = min(needed + 4 * GAP, _inner_width(columns) - columns.caption - TIGHT)
     lines = 1 if parameter.writable else math.ceil(needed / width)
+    if parameter.access is Access.CONFIG:
+        lines = min(lines, 2)  # a path or a url is allowed far more length than it ever has
     height = max(CONTROL, lines * _TEXT_LINE + TIGHT)
     caption, control, _ = _line(stem, parameter)
     return across(GAP, y, [(widgets.label(caption), columns.caption), (control, width)], height)
@@ -132,7 +132,7 @@ def _line(stem: str, parameter: Parameter) -> Line:
     caption = _caption(parameter)
     control = _control(f"{stem}:{parameter.pv_name}", parameter)
     if parameter.dangerous and parameter.writable:
-        verb = caption if parameter.access is Access.ACTION else f"{caption}: change it"
+        verb = caption if control.kind == "action_button" else f"{caption}: write the new value"
         control = widgets.confirmed(control, f"{stem}\n{verb}?\n\n{literal(parameter.help)}")
     # A border shows that the controller did not answer, so that the value is stale.
     control = control.having(border_alarm_sensitive=True)
@@ -164,7 +164,7 @@ def _control(pv: str, parameter: Parameter) -> Widget:
 
 def _caption(parameter: Parameter) -> str:
     words = parameter.name.removesuffix(f"_{parameter.unit.lower()}")
-    text = " ".join(word.upper() if word in _ACRONYMS else word for word in words.split("_"))
+    text = " ".join(word.upper() if word in _CAPITALS else word for word in words.split("_"))
     return text[0].upper() + text[1:]
 
 

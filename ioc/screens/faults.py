@@ -9,14 +9,14 @@ from ioc.screens.style import GAP, PITCH, TIGHT
 from ioc.screens.widgets import Align
 
 _COLUMN = 104
-_HEADINGS = ("True steps", "Counted steps", "Jam", "Unplug", "Loss rate", "")
+_HEADINGS = ("True steps", "Counted steps", "Stage", "Cable", "Loss rate", "Power")
 
 
 def faults(beamline: Beamline, names_width: int) -> list[Display]:
     title = f"{beamline.prefix} Simulated faults".strip()
     labels = [widgets.label(text, style.SMALL, style.MUTED, Align.CENTRE) for text in _HEADINGS]
     left = GAP + names_width + parts.LAMP_WIDTH + 2 * TIGHT
-    headings = across(left, 0, [(label, _COLUMN) for label in labels[:-1]], 16)
+    headings = across(left, 0, [(label, _COLUMN) for label in labels], 16)
     sections = [
         Section(name, _section(beamline, name, names_width)) for name in beamline.controllers
     ]
@@ -34,7 +34,7 @@ def _section(beamline: Beamline, controller: str, names_width: int) -> Widget:
 
     stem = names.controller_stem(beamline, controller)
     controls = (
-        widgets.choice(f"{stem}:Sim:Unplug", "On pulls the cable, and Off puts it back"),
+        _fault("Unplug", "Unplugged", f"{stem}:Sim:Unplug", "Pull the cable, or put it back"),
         widgets.entry(f"{stem}:Sim:LossRate", "The fraction of messages lost or garbled, 0 to 1"),
         widgets.button("Cycle power", f"{stem}:Sim:PowerCycle", "Switch it off and on again"),
     )
@@ -46,7 +46,11 @@ def _section(beamline: Beamline, controller: str, names_width: int) -> Widget:
         cells = (
             widgets.figure(f"{pv}:Sim:Position", "Where the stage really is"),
             widgets.figure(f"{pv}.RRBV", "Where the IOC believes it is"),
-            widgets.choice(f"{pv}:Sim:Jam", "On holds the stage fast"),
+            _fault("Jam", "Jammed", f"{pv}:Sim:Jam", "Hold the stage fast, or free it"),
         )
         content += line(n, widgets.label(axis.name), parts.axis_state(pv), *cells)
     return widgets.panel(controller, content, width, content[-1].bottom + TIGHT)
+
+
+def _fault(off: str, on: str, pv: str, tip: str) -> Widget:
+    return widgets.toggle(off, on, pv, tip, style.WARNING)

@@ -9,12 +9,12 @@ from ioc.screens.widgets import Macros
 _PLAIN = re.compile(r"[a-z0-9_]{1,40}")
 
 
-def file_name(kind: str, name: str) -> str:
-    """A name of its own for each `name`, on any file system, and never a path."""
-    if not _PLAIN.fullmatch(name):
-        digest = hashlib.sha256(name.encode()).hexdigest()[:8]
+def file_name(role: str, name: str, variant: str = "") -> str:
+    """Different for each name and variant, on any file system, and never a path."""
+    if variant or not _PLAIN.fullmatch(name):
+        digest = hashlib.sha256(f"{name} {variant}".encode()).hexdigest()[:8]
         name = f"{re.sub(r'[^a-z0-9]+', '_', name.lower())[:40]}-{digest}"
-    return f"{kind}_{name}.bob"
+    return f"{role}_{name}.bob"
 
 
 def channel(name: str) -> str:

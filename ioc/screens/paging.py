@@ -8,7 +8,7 @@ from ioc.motor.fields import Severity
 from ioc.screens import names, parts, style, widgets
 from ioc.screens.bob import Display, Widget
 from ioc.screens.layout import bottom, down, screen
-from ioc.screens.style import CONTROL, GAP, PITCH
+from ioc.screens.style import CONTROL, GAP, PITCH, TIGHT
 from ioc.screens.widgets import Tab
 
 PAGE_HEIGHT = 820  # with the banner and Phoebus's own bars, this fits in 1080 pixels
@@ -34,7 +34,7 @@ def paged(
 
     def body(page: Sequence[Section], x: int, y: int) -> list[Widget]:
         heads = [heading.at(x + heading.x, y) for heading in headings]
-        return heads + down(x, bottom(heads), [section.panel for section in page])
+        return heads + down(x, bottom(heads) + TIGHT, [section.panel for section in page])
 
     pages = _fill_pages(sections)
     if len(pages) == 1:

@@ -22,7 +22,7 @@ def axis_state(axis: str = AXIS) -> Widget:
     """One word for an axis: the most urgent thing that is true of it."""
     severity, go_mode = f"'{axis}.SEVR'", f"'{axis}.SPMG'"
     states = (
-        (f"'{axis}.STAT' == {Condition.COMM}", "Link down", style.INVALID),
+        (f"'{axis}.STAT' == {Condition.COMM}", "Offline", style.INVALID),
         (f"!'{axis}.DMOV' && ('{axis}.MOVN' || {go_mode} != {Spmg.PAUSE})", "Moving", style.MOTION),
         (f"{severity} == {Severity.INVALID}", "Unknown", style.INVALID),
         (f"{severity} == {Severity.MAJOR}", "Alarm", style.ALARM),
@@ -106,18 +106,18 @@ def prominent(stop_button: Widget) -> Widget:
 
 
 def axis_banner(width: int) -> Widget:
-    """An axis's name, state, position and STOP, over the whole of its message."""
-    inner, number, unit = width - 2 * GAP, 176, 72
-    name_width = inner - LAMP_WIDTH - number - unit - STOP_WIDTH - 4 * TIGHT
-    right = GAP + name_width + TIGHT
+    """An axis's name, position and STOP, over its state and the whole of its message."""
+    inner, number, unit = width - 2 * GAP, 160, 60
+    name_width = inner - number - unit - STOP_WIDTH - 3 * TIGHT
     position = [(readback(style.TITLE), number), (units(font=style.TEXT), unit)]
+    below = CONTROL + PITCH
     content = [
         widgets.label(AXIS, style.READBACK).at(GAP, GAP, name_width, CONTROL),
         description().at(GAP, GAP + CONTROL, name_width, 16),
-        axis_state().at(right, 2 * GAP, LAMP_WIDTH, CONTROL),
-        *across(right + LAMP_WIDTH + TIGHT, GAP + TIGHT, position, 32),
+        *across(GAP + name_width + TIGHT, GAP + TIGHT, position, 32),
         prominent(stop()).at(width - GAP - STOP_WIDTH, GAP, STOP_WIDTH, 40),
-        message(style.TEXT).at(GAP, CONTROL + PITCH, inner, 36),
+        axis_state().at(GAP, below + TIGHT, LAMP_WIDTH, CONTROL),
+        message(style.TEXT).at(LAMP_WIDTH + 2 * GAP, below, inner - LAMP_WIDTH - GAP, 32),
     ]
     return widgets.panel("Axis", content, width, content[-1].bottom + TIGHT)
 

@@ -8,8 +8,8 @@ from ioc.screens.parts import AXIS, field
 from ioc.screens.style import CONTROL, GAP, TIGHT
 from ioc.screens.widgets import Align
 
-HEIGHT = 44
-_NAME, _SWITCH, _READBACK, _UNITS, _TARGET, _NUDGE, _STEP = 192, 12, 112, 52, 96, 28, 72
+HEIGHT = 48
+_NAME, _SWITCH, _READBACK, _UNITS, _TARGET, _NUDGE, _STEP = 192, 12, 120, 48, 96, 28, 72
 _BUTTON, _MESSAGE = 60, 480
 _POSITION = _READBACK + TIGHT + _UNITS
 _TWEAK = 2 * (_NUDGE + TIGHT) + _STEP
@@ -74,13 +74,14 @@ def _position(x: int) -> list[Widget]:
     inner, half, middle = x + _SWITCH + TIGHT, (_POSITION - TIGHT) // 2, (HEIGHT - CONTROL) // 2
     low = _soft_limit("LLM", "Low soft limit", "No soft limits", Align.LEFT)
     high = _soft_limit("HLM", "High soft limit", "", Align.RIGHT)
-    number = [(parts.readback(style.READBACK), _READBACK), (parts.units(), _UNITS)]
     switches = [(parts.switch("LLS"), _SWITCH), (None, _POSITION), (parts.switch("HLS"), _SWITCH)]
     return [
         *across(x, middle, switches),
-        *across(inner, 3, number, 18),
-        parts.travel("RBV", "readback", style.PRESSED).at(inner, 24, _POSITION, 6),
-        *across(inner, 30, [(low, half), (high, half)], 14),
+        # An alarm's border is drawn outside the readback, so that needs a margin.
+        parts.readback(style.READBACK).at(inner + TIGHT, TIGHT, _READBACK - 2 * TIGHT, 18),
+        parts.units().at(inner + _READBACK + TIGHT, TIGHT, _UNITS, 20),
+        parts.travel("RBV", "readback", style.PRESSED).at(inner, 26, _POSITION, 6),
+        *across(inner, 32, [(low, half), (high, half)], 14),
     ]
 
 

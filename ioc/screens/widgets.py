@@ -85,11 +85,15 @@ def stop_button(text: str, pv: str, tip: str) -> Widget:
     return button(text, pv, tip).having(font=style.STRONG, foreground_color=style.ALARM)
 
 
-def hold_button(text: str, pv: str, tip: str) -> Widget:
-    """Writes 1 when pressed and 0 when let go, and is lit while the PV is 1."""
-    states = {"off_label": text, "off_color": style.BUTTON, "on_label": "Jogging"}
-    looks = {"on_color": style.PALE_MOTION, "show_led": False, "font": style.TEXT}
-    return _on_pv("bool_button", pv, tip, mode=_PUSH, **states, **looks)
+def toggle(off: str, on: str, pv: str, tip: str, colour: Colour) -> Widget:
+    """Writes the other of 0 and 1, and has the colour while the PV is 1."""
+    states = {"off_label": off, "off_color": style.BUTTON, "on_label": on, "on_color": colour}
+    return _on_pv("bool_button", pv, tip, show_led=False, font=style.TEXT, **states)
+
+
+def jog_button(text: str, pv: str, tip: str) -> Widget:
+    """Writes 1 when pressed and 0 when let go."""
+    return toggle(text, "Jogging", pv, tip, style.PALE_MOTION).having(mode=_PUSH)
 
 
 def link(text: str, tip: str, screen: Display) -> Widget:

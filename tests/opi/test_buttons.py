@@ -1,0 +1,274 @@
+"""Every button's write, as Phoebus sends it, against the demo's simulators on the virtual clock."""
+
+import asyncio
+import re
+from contextlib import asynccontextmanager
+from dataclasses import replace
+
+import pytest
+
+from drivers.links.link import Links
+from drivers.sm32.simulator import ME_SUPPLY
+from ioc.ca import Server, dbr
+from ioc.pvs import serve_beamline
+from ioc.runtime.beamline import LiveBeamline
+from ioc.state.keeper import Keeper
+from tests.ioc.station import Motor, started, until
+from tests.opi.phoebus import demo, demo_widgets
+
+DBR_STRING = 0
+PUSH = "1"  # the mode of a button that writes 1 when pressed and 0 when let go
+BUTTONS = {
+    shown.written: shown
+    for shown in demo_widgets()
+    if shown.written and shown.kind in ("action_button", "bool_button")
+}
+EFFECTS = {}
+
+
+class Panel:
+    """One button, with the axis that it acts on: for a controller's button, its first."""
+
+    def __init__(self, server, beamline, name):
+        self.server, self.name = server, name
+        stem = re.sub(r"(:Sim)?[.:]\w+$", "", name)
+        axes = beamline.axes
+        self.motor = Motor(beamline, next(a for a in axes if f"{a}:".startswith(f"{stem}:")))
+        self.controller = f"DEMO:{self.motor.controller.name}"
+        self.device = self.motor.device
+
+    async def press(self, name=None):
+        name = name or self.name
+        view, text = self.server.directory.view(name), BUTTONS[name]["actions/action/value"]
+        value = dbr.decode(view, DBR_STRING, 1, f"{text}\0".encode())
+        await asyncio.wait_for(view.channel.write(value), 300)
+
+    async def put(self, suffix, value):
+        await self.server.find(f"{self.controller}:{suffix}").write(value)
+
+    async def get(self, suffix):
+        channel = self.server.find(f"{self.controller}:{suffix}")
+        await channel.fetch()
+        return channel.value
+
+    async def under_way(self):
+        self.motor.send(VELO=0.5, VAL=3)
+        await until(lambda: self.motor.RBV > 0.2)
+
+    def lamp(self):
+        """Work out the formula of the axis's state lamp, as Phoebus would."""
+        test = f"='{self.motor.NAME}.DMOV' * 0"
+        lamp = next(shown for shown in demo_widgets() if shown["pv_name"].startswith(test))
+        formula = re.sub("'(.*?)'", lambda pv: str(self.server.find(pv[1]).value), lamp["pv_name"])
+        for java, python in (("&&", "and"), (r"\|\|", "or"), ("!(?!=)", "not ")):
+            formula = re.sub(java, python, formula)
+        *cases, otherwise = (case.split(" ? ") for case in formula[1:].split(" : "))
+        state = next((state for condition, state in cases if eval(condition)), otherwise[0])
+        return lamp[f"states/state[value='{state}']/label"]
+
+
+@asynccontextmanager
+async def panel(name, folder):
+    """Runs only the controller that the button belongs to, or all for the IOC's own."""
+    config, program = demo(), folder / "program.txt"
+    program.write_text("R1=7\n")
+    own = {key: c for key, c in config.controllers.items() if name.startswith(f"DEMO:{key}:")}
+    if "smc30" in own:
+        settings = {**own["smc30"].settings, "program_file": str(program)}
+        own["smc30"] = replace(own["smc30"], settings=settings)
+    if own:
+        axes = tuple(axis for axis in config.axes if axis.controller in own)
+        config = replace(config, controllers=own, axes=axes)
+    beamline, server = LiveBeamline(config, Keeper(), Links(), simulate=True), Server()
+    serve_beamline(beamline, server)
+    async with started(beamline):
+        yield Panel(server, beamline, name)
+
+
+def effect(*endings):
+    def register(check):
+        EFFECTS.update(dict.fromkeys(endings, check))
+        return check
+
+    return register
+
+
+@pytest.mark.parametrize("name", BUTTONS)
+async def test_each_button_has_its_effect(name, tmp_path):
+    checks = [check for ending, check in EFFECTS.items() if name.endswith(ending)]
+    assert len(checks) == 1, "every button needs one check of its effect, below"
+    async with panel(name, tmp_path) as p:
+        await checks[0](p)
+
+
+async def test_the_state_lamp_names_each_state(tmp_path):
+    async with panel("DEMO:sm32:m1.STOP", tmp_path) as p:
+        m = p.motor
+        assert p.lamp() == "At rest"
+        for word, there, back in (
+            ("Set mode", {"SET": "Set"}, {"SET": "Use"}),
+            ("Power off", {"CNEN": 0}, {"CNEN": 1}),
+            ("Stopped", {"SPMG": "Stop"}, {"SPMG": "Go"}),
+            ("Soft limit", {"HLM": 4, "LLM": -4, "VAL": 9}, {"VAL": 0}),
+            ("Warning", {"HIGH": -1, "HSV": "MINOR"}, {"HSV": 0}),
+            ("Alarm", {"HIHI": -1, "HHSV": "MAJOR"}, {"HHSV": 0}),
+            ("Disabled", {"DISP": 1}, {"DISP": 0}),
+        ):
+            await m.put(**there)
+            assert p.lamp() == word
+            await m.put(**back)
+            assert p.lamp() == "At rest"
+        await p.under_way()
+        m.send(SPMG="Pause")
+        assert p.lamp() == "Moving"
+        await until(lambda: p.lamp() == "Paused")
+        m.send(SPMG="Go")
+        await until(lambda: m.MOVN)
+        await p.press("DEMO:sm32:Sim:PowerCycle")
+        await until(lambda: p.lamp() == "Unknown")
+        await p.put("Sim:Unplug", 1)
+        await until(lambda: p.lamp() == "Offline")
+
+
+# The motor screens
+
+
+@effect(".TWF", ".TWR")
+async def tweaks(p):
+    await p.motor.put(TWV=0.25)
+    await p.press()
+    assert p.motor.stage.position == pytest.approx(250 if p.name.endswith("F") else -250, abs=5)
+
+
+@effect(".STOP")
+async def stops(p):
+    await p.under_way()
+    await p.press()
+    await p.motor.rest()
+    assert 200 < p.motor.stage.position < 1000
+
+
+@effect(":Kill", ":StopProgram")
+async def stops_the_controller(p):
+    await p.motor.put(RTRY=0)  # these act below the record, which would retry the move
+    await stops(p)
+
+
+@effect(":allstop")
+async def stops_all(p):
+    motors = [Motor(p.motor.beamline, name) for name in p.motor.beamline.axes]
+    for motor in motors:
+        motor.send(VELO=0.5, VAL=3)
+    await until(lambda: all(motor.RBV > 0.1 for motor in motors))
+    await p.press()
+    await until(lambda: all(motor.DMOV for motor in motors))
+    assert all(motor.stage.position < 2000 for motor in motors)
+
+
+@effect(".JOGF", ".JOGR")
+async def jogs_while_held(p):
+    assert BUTTONS[p.name]["mode"] == PUSH
+    channel, stage, way = p.server.find(p.name), p.motor.stage, 1 if p.name.endswith("F") else -1
+    channel.put(1)
+    await until(lambda: stage.position * way > 200)
+    channel.put(0)
+    await p.motor.rest()
+    assert not stage.moving and stage.position * way < 1000
+
+
+@effect(".HOMF", ".HOMR")
+async def homes(p):
+    way = 1 if p.name.endswith("F") else -1
+    await p.motor.put(VAL=-way)
+    await p.press()
+    assert int(p.motor.MSTA) & 0x4000, p.motor.message
+    assert p.motor.stage.position * way > -100
+
+
+@effect(".SYNC")
+async def syncs(p):
+    await p.motor.put(SPDB=1, VAL=0.5)
+    assert (p.motor.VAL, p.motor.RBV) == (0.5, 0)
+    await p.press()
+    assert p.motor.VAL == 0
+
+
+# The fault panel and the expert screens
+
+
+@effect(":Sim:Unplug")
+async def unplugs(p):
+    for value, online in ((1, False), (0, True)):
+        await p.server.find(p.name).write(value)
+        await until(lambda online=online: p.motor.controller.supervisor.online == online)
+
+
+@effect(":Sim:Jam")
+async def jams(p):
+    await p.server.find(p.name).write(1)
+    await p.motor.put(VAL=1)
+    assert p.motor.stage.position == 0
+
+
+@effect(":Sim:PowerCycle", ":sm32:Reset")
+async def restarts(p):
+    await p.motor.put(VAL=1)
+    await p.press()
+    await until(lambda: "restarted" in p.motor.message)
+
+
+@effect(":smsipc:Reset")
+async def resets_and_keeps_the_position(p):
+    await p.motor.put(VAL=1)
+    before = p.device.motors[0].ram
+    await p.press()
+    assert p.device.motors[0].ram is not before
+    assert (p.motor.RBV, p.motor.SEVR) == (1, 0)
+
+
+@effect(":smsipc:Store", ":slcan:Store")
+async def stores(p):
+    await p.press()
+    assert p.device.eeprom_writes
+
+
+@effect(":StoreConfig")
+async def stores_in_flash(p):
+    for axis in p.motor.beamline.axes:
+        await Motor(p.motor.beamline, axis).put(CNEN=0)
+    await p.press()
+    assert p.device.stores == 1
+
+
+@effect(":ClearErrors")
+async def clears_errors(p):
+    p.device.latch(ME_SUPPLY)
+    assert await p.get("ErrorBits")
+    await p.press()
+    assert not await p.get("ErrorBits")
+
+
+@effect(":ClearRegisters")
+async def clears_registers(p):
+    await p.put("RegisterValue", 7)
+    await p.press()
+    assert await p.get("RegisterValue") == 0
+
+
+@effect(":StoreRegisters", ":RecallRegisters")
+async def stores_and_recalls_registers(p):
+    await p.put("RegisterValue", 7)
+    await p.press("DEMO:smc30:StoreRegisters")
+    await p.put("RegisterValue", 8)
+    await p.press("DEMO:smc30:RecallRegisters")
+    assert await p.get("RegisterValue") == 7
+
+
+@effect(":UploadProgram", ":StoreProgram", ":RecallProgram", ":RunProgram")
+async def uploads_stores_recalls_and_runs_a_program(p):
+    await p.press("DEMO:smc30:UploadProgram")
+    await p.press("DEMO:smc30:StoreProgram")
+    p.device.program.clear()
+    await p.press("DEMO:smc30:RecallProgram")
+    await p.press("DEMO:smc30:RunProgram")
+    await until(lambda: p.device.registers[1] == 7)
