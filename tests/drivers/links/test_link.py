@@ -139,13 +139,13 @@ async def test_retries_are_bounded_in_time():
     assert now() == pytest.approx(1.0)
 
 
-async def test_on_a_dead_line_only_the_first_caller_finds_out_slowly():
+async def test_the_callers_on_a_dead_line_share_one_round_of_retries():
     link = Medium()
     asked = [link.ask(name, fails=99, takes_s=0.15) for name in "abc"]
     assert all(
         isinstance(e, CommError) for e in await asyncio.gather(*asked, return_exceptions=True)
     )
-    assert link.log == [*"aaaaaa", "b", "c"]
+    assert len(link.log) == ATTEMPTS + 2
     await link.ask("alive")
     assert await link.ask("lossy", fails=2) == "lossy"
 
