@@ -44,7 +44,7 @@ def test_the_manuals_replies():
         (1, "+1", "+01"),
         (0, "G+118", "G+118"),
         (3, "Z", "Z"),
-        (0, "con=1.9994", "con=01.9994"),
+        (0, "con=1.1", "con=01.1"),
     ],
 )
 def test_a_leading_zero_keeps_the_checksum_off_cr(address, command, spelt):
