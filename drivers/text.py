@@ -21,6 +21,8 @@ _DOS_END_OF_FILE = "\x1a"
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
+_STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
+_NON_ASCII_WORD = re.compile(r"[^\x00-\x7f]{4,}")
 
 
 class TextError(Exception):
@@ -41,7 +43,24 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
         line = text.count("\n", 0, control.start()) + 1
         cause = f"not a text file: it holds the control character {ord(control[0]):#04x}"
         raise TextError(path, cause, line)
+    if _STRAY_BYTE.search(text):
+        _refuse_other_code_pages(path, text)
+        return text.translate(_STRAY_BYTES)
     return text
+
+
+def decode_bytes(data: bytes) -> str:
+    """Read bytes as UTF-8, and those that are not UTF-8 as Windows-1252."""
+    return data.decode(errors="surrogateescape").translate(_STRAY_BYTES)
+
+
+def _refuse_other_code_pages(path: Path, text: str) -> None:
+    """Western text has an odd accent here and there. Whole words of them are another script."""
+    for number, line in enumerate(text.split("\n"), 1):
+        words = _NON_ASCII_WORD.findall(line.partition("#")[0])
+        if any(len(set(word)) > 2 and _STRAY_BYTE.search(word) for word in words):
+            cause = "the text is neither UTF-8 nor Latin-1: save the file as UTF-8"
+            raise TextError(path, cause, number)
 
 
 def _read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -69,16 +88,8 @@ def _decode(path: Path, data: bytes) -> str:
         except UnicodeDecodeError as error:
             cause = f"not valid {encoding.upper()} at byte {error.start}: {error.reason}"
             raise TextError(path, cause) from None
-    return decode_bytes(data)
-
-
-def decode_bytes(data: bytes) -> str:
-    """Read bytes as UTF-8, and those that are not UTF-8 as Windows-1252."""
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        # Byte by byte, since a file that several people have edited may mix the two encodings.
-        return data.decode(errors="surrogateescape").translate(_STRAY_BYTES)
+    # Byte by byte, since a file that several people have edited may mix two encodings.
+    return data.decode(errors="surrogateescape")
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -13,9 +13,14 @@ from ioc.config.problems import Place, Report
 MAX_NAME_LENGTH = 60  # that of a record in EPICS base
 
 _ILLEGAL_IN_NAME = re.compile(r"""[^!-~]|["'.$\\]""")
-_IOC_PVS = ("allstop", "alldone", "moving")
-_CONTROLLER_PVS = (":Connected", ":Sim:PowerCycle", ":Sim:Unplug", ":Sim:LossRate")
-_AXIS_PVS = ("-MsgTxt", "_able", ":Sim:Position")
+# What `ioc.pvs` serves beside the records and the drivers' parameters.
+_IOC_PVS = "allstop alldone moving Heartbeat Uptime Version Simulated Clients StateMessage".split()
+_CONTROLLER_PVS = """:Connected :Message :Identity :RoundTrip :Errors :Retries
+    :Sim:PowerCycle :Sim:Unplug :Sim:LossRate""".split()
+_AXIS_PVS = (
+    "-MsgTxt _able :ActualVelocity :Trace:Time :Trace:Position :Sim:Position :Sim:Jam".split()
+)
+_STEP_SIZES = (1e-30, 1e30)  # beyond these the record's arithmetic overflows
 _ROUNDING = 1e-9
 
 
@@ -58,11 +63,12 @@ def check_names(
 
 
 def check_resolution(axis: Draft, report: Report) -> None:
-    steps = axis.fields.get("SREV")
+    values, steps = axis.values, axis.fields.get("SREV")
     if steps and float(steps.value) < 0:
         given, cause = steps, f"{steps.value} is negative; put the sign in MRES or UREV"
-    elif axis.sound and resolution(axis.values) == 0:
-        given, cause = axis.fields.get("MRES") or axis.fields["UREV"], "the step size cannot be 0"
+    elif axis.sound and not _STEP_SIZES[0] < abs(step := resolution(values)) < _STEP_SIZES[1]:
+        given = axis.fields["UREV" if values.get("UREV") else "MRES"]
+        cause = f"the step size cannot be {step:g}"
     else:
         return
     report.error(given.place, given.key, cause)

@@ -1,5 +1,6 @@
 """Load databases and substitutions files, in order, into one set of records."""
 
+import gc
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,9 @@ class Database:
         text = self.files.read(path, place) if path else None
         if path is None or text is None:
             self.complete = False
+        elif not text.strip():
+            self._report.error(place, "", f"{path}: the file is empty")
+            self.complete = False
         else:
             self.load_text(path, text, macros, include_path)
 
@@ -39,6 +43,9 @@ class Database:
         self, path: Path, text: str, macros: Macros, include_path: Sequence[Path]
     ) -> None:
         nearby = (path.parent, self._folder)
+        # Nearly all that is made here is kept, so collecting would only add a third to the time.
+        was_collecting = gc.isenabled()
+        gc.disable()
         try:
             if is_substitutions(text):
                 substitutions = Substitutions(path, text, macros, self._report)
@@ -51,6 +58,9 @@ class Database:
         except LimitError as error:
             self._report.error(error.place or Place(path), "", str(error))
             self._report.raise_errors()
+        finally:
+            if was_collecting:
+                gc.enable()
 
     def motors(self, source: Path) -> list[Draft]:
         motors = self.records.finish(source, self.complete)

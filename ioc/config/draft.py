@@ -47,8 +47,6 @@ class Draft:
             if one in fields or other in fields:
                 self.fields.pop(one, None)
                 self.fields.pop(other, None)
-        if "ACCL" in fields or "ACCS" in fields:
-            self.fields.pop("ACCU", None)
         self.fields.update(fields)
 
     def finish(self) -> AxisConfig:

@@ -16,11 +16,12 @@ from ioc.config.problems import Place, Report
 from ioc.config.syntax import DOUBLE_QUOTED, SINGLE_QUOTED
 
 MAX_INCLUDE_DEPTH = 32
-MAX_INCLUDES = 100_000  # in one file or row
+MAX_INCLUDES = 100_000  # these two are for one file or row
+MAX_INCLUDED_LINES = 1_000_000
 MAX_LINES = 10_000_000  # these two are for all files and rows together
 MAX_CHARACTERS = 500_000_000
 
-_STRING = f"{DOUBLE_QUOTED}|{SINGLE_QUOTED}"
+_STRING = f"{DOUBLE_QUOTED}?|{SINGLE_QUOTED}?"  # one that is not closed takes the rest of the line
 _STRING_OR_COMMENT = re.compile(f"({_STRING})|#.*")
 _SUBSTITUTE = re.compile(rf"substitute\s*({DOUBLE_QUOTED})\s*(?:#.*)?")
 _STRING_OR_DIRECTIVE = re.compile(
@@ -80,7 +81,7 @@ class Expansion:
         self._macros, self._row = macros, row
         self._include_path, self._nearby = include_path, nearby
         self._open: dict[str, Path] = {}  # by real name, the outermost first
-        self._includes = 0
+        self._includes = self._included_lines = 0
 
     def place(self, line: int) -> Place:
         """Where a line of the result, counted from 1, was written."""
@@ -93,6 +94,8 @@ class Expansion:
         try:
             lines = self._templates.lines(path, named_at)
             self.complete &= lines is not None
+            if len(self._open) > 1:
+                self._count_include(len(lines or ()))
             for line, place in lines or ():
                 self._add_line(line, place)
         except LimitError as error:
@@ -140,10 +143,15 @@ class Expansion:
             kept = self._include_path if directive == "addpath" else ()
             self._include_path = (*kept, *folders)
 
-    def _include(self, name: str, place: Place) -> None:
+    def _count_include(self, lines: int) -> None:
         self._includes += 1
+        self._included_lines += lines
         if self._includes > MAX_INCLUDES:
             raise LimitError(f"there are more includes than the limit of {MAX_INCLUDES:,}")
+        if self._included_lines > MAX_INCLUDED_LINES:
+            raise LimitError(f"includes add more than the limit of {MAX_INCLUDED_LINES:,} lines")
+
+    def _include(self, name: str, place: Place) -> None:
         nearby = (place.file.parent, *self._nearby)
         path = self._templates.files.find(name, self._include_path, nearby, place)
         if path is None:

@@ -43,6 +43,8 @@ def load(path: Path, macros: Mapping[str, str] = {}, include_path: Sequence[Path
         text = read_text(path)
     except TextError as error:
         raise ConfigError([Problem(path, error.line, "", error.cause)]) from None
+    if not text.strip():
+        raise ConfigError([Problem(path, None, "", "the file is empty")])
     report = Report()
     if not _is_toml(path, text):
         return _load_database(path, text, Macros(macros), include_path, report)

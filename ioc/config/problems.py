@@ -26,7 +26,7 @@ class Problem:
     row: Place | None = None
 
     def __str__(self) -> str:
-        parts = (str(Place(self.file, self.line)), self.key, self.cause)
+        parts = (str(Place(self.file, self.line)), _cut(self.key), _cut(self.cause))
         text = ": ".join(part for part in parts if part)
         if self.nearest:
             text += f"; did you mean {self.nearest}?"
@@ -98,5 +98,10 @@ def has_decimal_comma(text: str) -> bool:
 
 
 def excerpt(text: str) -> str:
-    text = text.strip()
-    return f"`{text}`" if len(text) <= 80 else f"`{text[:77]}...`"
+    return f"`{_cut(text.strip(), 80)}`"
+
+
+def _cut(text: str, length: int = 1000) -> str:
+    """Leave out the middle of a long text."""
+    half = length // 2
+    return text if len(text) <= length else f"{text[:half]}...{text[-half:]}"

@@ -38,7 +38,7 @@ DATABASE = rf"""
     WORD: /{_WORD}/
     ITEMS.3: /(?:{ITEM.pattern}\s*){{1,500}}/
     JSON_HEAD.2: /{ITEM_HEAD.pattern}(?=\s*[\[{{])/
-    BAD_ITEM.-1: /(?!g?record\b)[A-Za-z](?:{DOUBLE_QUOTED}|[^\n}}])*/
+    BAD_ITEM.-1: /(?!g?record\b)[A-Za-z](?:{DOUBLE_QUOTED}?|[^\n}}])*/
     _ATOM: /{_QUOTED}|[^\s"'(){{}}\[\],]+/
     %ignore /\s+/
 """
@@ -106,7 +106,7 @@ def hint(line: str) -> str:
     if re.sub(r"\\.", "", line).count('"') % 2:
         return "; a quote is not closed"
     # The comma of @asyn(port1,0) is no decimal mark.
-    return syntax_hint(re.sub(DOUBLE_QUOTED, "", line))
+    return syntax_hint(re.sub(f"{DOUBLE_QUOTED}?", "", line))
 
 
 def unquote(word: str) -> str:

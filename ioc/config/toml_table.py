@@ -71,7 +71,11 @@ class Table:
             return parameter.check(value)
         except (ValueError, OverflowError) as error:
             choices = map(str, parameter.choices)
-            self.error(name, str(error), nearest(value, choices) if type(value) is str else None)
+            if isinstance(value, str):
+                hint = "" if parameter.type is str else "; write it without quotes"
+                self.error(name, f"{error}{hint}", nearest(value, choices))
+            else:
+                self.error(name, str(error))
             return None
 
     def settings(self, parameters: Iterable[Parameter]) -> tuple[dict[str, Value], bool]:

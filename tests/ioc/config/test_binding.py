@@ -79,7 +79,7 @@ def test_rebinding(out, keys, channel):
         ({"S": 1, "SBAK": 1}, "VELO = 20", {"SBAK": 1, "VELO": 20}),
         ({"SBAS": 1, "SMAX": 2}, "VBAS = 0\nVMAX = 0", {"VBAS": 0, "VMAX": 0}),
         ({"VELO": 20}, "S = 0", {"S": 0}),
-        ({"ACCS": 5, "ACCU": 1}, "ACCL = 1", {"ACCL": 1}),
+        ({"ACCS": 5}, "ACCL = 1", {"ACCL": 1}),
         ({"DHLM": 5, "DLLM": -5}, "HLM = 1", {"DLLM": -5, "HLM": 1}),
         ({"DHLM": 5, "DLLM": -5, "DIR": 1}, "HLM = 1", {"DHLM": 5, "DIR": 1, "HLM": 1}),
     ],
@@ -113,6 +113,11 @@ def test_a_speed_is_blamed_on_the_file_that_gave_it():
 )
 def test_errors(toml, message):
     assert message in str(problem_of(site(toml)))
+
+
+def test_an_empty_file_is_refused():
+    write("empty.db", "")
+    assert "empty.db: the file is empty" in problem_of(site('[[load]]\nfile = "empty.db"')).cause
 
 
 def test_a_name_that_fits_two_records():

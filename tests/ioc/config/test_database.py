@@ -197,6 +197,7 @@ def test_a_loop_is_found_under_any_name():
     [
         (40, 1, "MAX_LINES", "nested past"),
         (30, 2, "MAX_INCLUDES", "more includes"),
+        (30, 2, "MAX_INCLUDED_LINES", "includes add more"),
         (30, 2, "MAX_LINES", "1,000 lines"),
         (30, 2, "MAX_CHARACTERS", "1,000 characters"),
     ],

@@ -29,6 +29,8 @@ def test_every_way_of_saving_gives_the_same_text(encoding, line_end):
         (b"\xc2\xb5m \xb5m", "µm µm"),
         (b"\xef\xbb\xbfa\n\xef\xbb\xbfb", "a\nb"),
         (b"a\r\n\x1a", "a\n"),
+        ("Größe ±5° °°°°".encode("latin-1"), "Größe ±5° °°°°"),
+        (b"a # \xd9\xe5\xeb\xfc", "a # Ùåëü"),
     ],
 )
 def test_odd_but_clear_files(data, text):
@@ -42,6 +44,7 @@ def test_odd_but_clear_files(data, text):
         (b"\0" * 100, "f:1: not a text file"),
         (b"PK\x03\x04" + bytes(range(256)), "f:1: not a text file"),
         ("abc".encode("utf-16")[:-1], "f: not valid UTF-16"),
+        (b"\nDESC = \xd9\xe5\xeb\xfc", "f:2: the text is neither UTF-8 nor Latin-1"),
         (b"x" * 1001, "f: larger than the limit of 1,000 bytes"),
     ],
 )

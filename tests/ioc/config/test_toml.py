@@ -116,6 +116,8 @@ def test_all_errors_come_at_once_in_order_one_a_line():
     ("line", "cause"),
     [
         ("MRES = 0", "cannot be 0"),
+        ("UREV = 1e-300", "cannot be 5e-303"),
+        ('current = "1"', "without quotes"),
         ("MRES = nan", "not a finite number"),
         ('MRES = "0,5"', "decimal mark"),
         ("MRES = 0,5", "decimal mark"),
@@ -235,6 +237,7 @@ def test_controllers_share_a_line_at_different_addresses():
 @pytest.mark.parametrize(
     ("text", "line", "cause"),
     [
+        (" \n", None, "the file is empty"),
         ('prefix = "A B"', 1, "cannot hold"),
         ('state_dir = ""', 1, "empty"),
         ('writers = "10.0.0.1"', 1, "not a list"),
@@ -269,7 +272,7 @@ def test_lines_are_found_in_every_form_of_toml():
         [load.macros]
         A = 1
     """
-    write("empty.db", "")
+    write("empty.db", "# no records")
     found = [(problem.line, problem.key) for problem in problems_of(write("ioc.toml", text))]
     assert found == [(1, "controllers.rack.bad1"), (7, "axes.a:b.bad2"), (12, "load.bad3")]
 
