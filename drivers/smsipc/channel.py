@@ -7,20 +7,21 @@ whatever could be that reply is checked before it is believed.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from drivers.clock import now
-from drivers.errors import CommError, Refused
+from drivers.errors import CommError, LinkDown, Refused
 from drivers.links.serial_line import SerialLine
 from drivers.smsipc import protocol
 from drivers.smsipc.protocol import Answer, Frame, FrameError, Read, Write
 
 LATE_S = 2.0  # how long a missing reply may still turn up
-MAX_STRAYS = 3  # more of them than this will not each hit the moment of a repeated request
-MAX_READS = 12
+MAX_FLUKES = 3  # more strays than this will not all say just what was expected
+SPARE_READS = 12
 MAX_WRITES = 4
 EEPROM_S: dict[int, float] = {Write.STORE: 0.6, Write.USER_VALUE: 0.1}
 
@@ -56,13 +57,14 @@ class _History:
     def note_failure(self, request: bytes) -> None:
         self.failed_at = now()
         if request[2] >= min(Read):
-            times = self.unanswered.setdefault(request, [])
-            times[:] = [*times, self.failed_at][-MAX_STRAYS:]
+            self.unanswered[request] = [*self._recent(request), self.failed_at]
 
-    def strays(self, request: bytes, time: float) -> int:
-        if time - self.failed_at > LATE_S:
-            return 0
-        return sum(time - failed_at < LATE_S for failed_at in self.unanswered.get(request, ()))
+    def strays(self, request: bytes) -> int:
+        return len(self._recent(request)) if request in self.unanswered else 0
+
+    def _recent(self, request: bytes) -> list[float]:
+        since = now() - LATE_S
+        return [time for time in self.unanswered.get(request, ()) if time > since]
 
 
 _histories: WeakKeyDictionary[SerialLine, _History] = WeakKeyDictionary()
@@ -89,8 +91,7 @@ class Channel:
         async def exchange() -> Reading:
             nonlocal first
             if first is None:  # a late reply to an earlier attempt of this read is new enough
-                time = now()
-                first = time, self._history.strays(request, time)
+                first = now(), self._history.strays(request)
             reply, length = await self._exchange(request, is_mine)
             if isinstance(reply, Answer):
                 self._history.note_failure(request)
@@ -103,12 +104,12 @@ class Channel:
 
     async def confirm(self, reading: Reading, *, expected: bool = True) -> Reading:
         """Read on until one value has come more often than late replies could explain."""
-        needed = 1 + max(reading.strays, not expected)
+        needed = 1 + (min(reading.strays, MAX_FLUKES) if expected else max(reading.strays, 1))
         if needed == 1:
             return reading
         values, asked_at = [reading.value], reading.asked_at
         while values.count(reading.value) < needed:
-            if len(values) == MAX_READS:
+            if len(values) == needed + SPARE_READS:
                 meaning = describe(self.address, reading.function)
                 raise CommError(f"{meaning}: the replies keep changing")
             reading = await self.read(reading.function)
@@ -130,9 +131,7 @@ class Channel:
         async def exchange() -> Receipt:
             doubts = now() - history.failed_at < LATE_S, history.last_was_write
             history.last_was_write = True
-            reply, _ = await self._exchange(
-                request, lambda reply: isinstance(reply, Answer), EEPROM_S.get(function, 0.0)
-            )
+            reply, _ = await self._exchange(request, lambda reply: isinstance(reply, Answer))
             assert isinstance(reply, Answer)
             if reply is not Answer.ACK:
                 history.note_failure(request)
@@ -155,32 +154,40 @@ class Channel:
         for _ in range((await self.write(function)).doubts):
             await self.write(function)
 
-    async def raw(self, request: bytes, meaning: str) -> bytes:
-        """Send any request once, and return the bytes that come in reply."""
+    async def raw(self, request: bytes, meaning: str) -> list[bytes]:
+        """Send any request once. Return all that comes, up to the first valid reply."""
 
-        async def exchange() -> bytes:
-            line = self.line
+        async def exchange() -> list[bytes]:
+            line, pieces = self.line, []
             self._history.note_failure(request)  # nothing here can tell whose reply it is
             line.discard()
             line.write(request)
-            timeout_s = self._timeout_s(request) + EEPROM_S.get(request[2], 0.0)
-            reply = await line.read(protocol.reply_length, timeout_s)
-            if reply == request:
-                reply = await line.read(protocol.reply_length, timeout_s)
-            return reply
+            deadline = now() + self._timeout_s(request)
+            while True:
+                try:
+                    pieces.append(await line.read(protocol.reply_length, deadline - now()))
+                except CommError as error:
+                    if isinstance(error, LinkDown) or pieces in ([], [request]):
+                        raise
+                    return pieces
+                with suppress(FrameError):
+                    protocol.decode(pieces[-1])
+                    if pieces[-1] != request:
+                        return pieces
 
         return await self.line.transact(exchange, meaning, repeatable=False)
 
     def _timeout_s(self, request: bytes) -> float:
-        return (len(request) + protocol.LONGEST_FRAME) * self.line.format.byte_s + self._margin_s
+        wire_s = (len(request) + protocol.LONGEST_FRAME) * self.line.format.byte_s
+        return wire_s + EEPROM_S.get(request[2], 0.0) + self._margin_s
 
     async def _exchange(
-        self, request: bytes, is_mine: Callable[[Frame | Answer], bool], busy_s: float = 0.0
+        self, request: bytes, is_mine: Callable[[Frame | Answer], bool]
     ) -> tuple[Frame | Answer, int]:
         """Return the reply and its length, passing over noise, echoes and others' replies."""
         line = self.line
         line.discard()
-        deadline = now() + self._timeout_s(request) + busy_s
+        deadline = now() + self._timeout_s(request)
         try:
             line.write(request)
             while True:

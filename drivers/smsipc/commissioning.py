@@ -35,7 +35,7 @@ class Command:
         return self.function is not None and self.function < min(Read)
 
     async def run(self) -> str:
-        data = await self.channel.raw(self.request, "console")
+        data = (await self.channel.raw(self.request, "console"))[-1]
         try:
             reply = protocol.decode(data)
         except protocol.FrameError as error:
@@ -77,7 +77,7 @@ async def report(channels: list[Channel]) -> list[tuple[str, str]]:
         for name, request in requests.items():
             question = f"0x{address:02X} {name}"
             try:
-                lines.append((question, repr(await channel.raw(request, question))))
+                lines.append((question, repr(b"".join(await channel.raw(request, question)))))
             except LinkDown:
                 raise
             except CommError as error:

@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 from drivers.contract import Controller, Found, Refused, Settings, Value
 from drivers.links.link import Links
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from drivers.smsipc.simulator import SmsipcSimulator
 
 LINE = LineFormat(19200)
+
+_addresses_taken: WeakKeyDictionary[SerialLine, set[int]] = WeakKeyDictionary()
 
 
 class Smsipc(Controller):
@@ -42,6 +45,13 @@ class Smsipc(Controller):
         if channel >= len(self._channels):
             raise Refused(f"channel {channel} would answer at an address above 0xFF")
         axis = SmsipcAxis(self._card, self._channels[channel], settings)
+        taken, address = _addresses_taken.setdefault(self.link, set()), axis.channel.address
+        if address in taken:
+            raise Refused(
+                f"channel {channel} has the address 0x{address:02X}, as has a motor of another "
+                f"card on {self.link.name}; a card takes six addresses"
+            )
+        taken.add(address)
         self._axes = sorted([*self._axes, axis], key=lambda axis: axis.channel.address)
         return axis
 

@@ -24,10 +24,10 @@ class Marker:
         self.host: Channel | None = None  # the motor whose limit it is
         self.armed = False
         self.in_eeprom = False  # another program has stored one
+        self.read_at = -math.inf
         self._value: int | None = None
         self._found = 0
         self._lost = False
-        self._read_at = -math.inf
         self._proven_at = -math.inf  # the card had not restarted by then
 
     async def adopt(self, host: Channel, found: int) -> bool:
@@ -65,7 +65,7 @@ class Marker:
 
     @property
     def due(self) -> bool:
-        return not self.proven or now() - self._read_at > READ_EVERY_S
+        return not self.proven or now() - self.read_at > READ_EVERY_S
 
     async def check(self) -> None:
         if self.armed:
@@ -78,7 +78,7 @@ class Marker:
         reading = await self.host.confirm(reading, expected=reading.value == self._value)
         if reading.value != self._value:
             raise self.declare_lost()
-        self._read_at = self._proven_at = reading.asked_at
+        self.read_at = self._proven_at = reading.asked_at
 
     def _fresh_mark(self) -> int:
         """Never the one that was found, which might have come from EEPROM."""
@@ -90,4 +90,4 @@ class Marker:
         self._value, started = None, now()
         await self.host.set(Write.MAXIMUM, value, check=True)
         self._value = value
-        self._read_at = self._proven_at = started
+        self.read_at = self._proven_at = started

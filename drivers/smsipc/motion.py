@@ -16,7 +16,7 @@ from drivers.smsipc.channel import MAX_WRITES, Channel, Reading, describe, rejec
 from drivers.smsipc.protocol import LIMITS, SWITCHES, Answer, Read, Status, Write, decode_status
 
 START_LAG_S = 0.1  # how long after a start the card may still say that the motor stands
-RECOUNT_S = 5.0  # at rest, only a restart changes the counter; it is read this often even so
+RECOUNT_S = 10.0  # at rest, only a restart changes the counter; it is read this often even so
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +56,7 @@ class Motion:
         self.stall = ""  # in words, until the next move
         # Moves near this count could hide a restart, so they do not rely on its silence alone.
         self.power_on_count: int | None = None
-        self._status_at = 0.0
+        self._status_at = self._settled_at = 0.0
         self.forget()
 
     def forget(self) -> None:
@@ -182,9 +182,7 @@ class Motion:
     async def _sample_given(self, status: Status) -> Sample:
         rest = self._rest
         if rest and status == rest.status and self._marker.armed and now() < rest.time + RECOUNT_S:
-            time = self._status_at
-            await self._marker.check()
-            return Sample(status, rest.counter, time)
+            return await self._sample_idle(rest)
         if status & Status.MOVING and self._must_halt(status):
             await self.halt()
             status = await self._read_status()
@@ -203,6 +201,14 @@ class Motion:
         if not move or self._marker.due or self.power_on_count in (move.start, move.target):
             await self._marker.check()
         return self._settle(Sample(status, counter.value, counter.sampled_at))
+
+    async def _sample_idle(self, rest: Sample) -> Sample:
+        """The counter stands unless the card has restarted. One axis of a round asks for all."""
+        marker = self._marker
+        if marker.due or marker.read_at <= self._settled_at:
+            await marker.check()
+        self._settled_at = now()
+        return Sample(rest.status, rest.counter, self._status_at)
 
     async def _sample_surprise(self, status: Status, counter: Reading) -> Sample:
         """The motor stands, but not as or where it should."""
@@ -251,7 +257,7 @@ class Motion:
             await self.halt()
 
     def _settle(self, sample: Sample) -> Sample:
-        self._move, self._rest = None, sample
+        self._move, self._rest, self._settled_at = None, sample, now()
         if self._direction != sample.status & Status.BACKWARD:
             self._direction = None
         return sample
