@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections import Counter
 
 from drivers.clock import now
 from drivers.errors import CommError, PowerLost
@@ -11,7 +12,7 @@ from drivers.slcan.transport import Reading, Transport
 # Kept in the board's user value C, which is 0 after power-on. Short, since it is read by the digit.
 MARKER = 7391
 CONNECTED = 5826  # stands there between `connect` and `mark`, so that no restart goes unseen
-MOST_READS = 9
+MOST_READS = 11
 MEASURED = (Command.RP, Command.PE, Command.RAD, Command.RIN)  # may differ at every read
 
 
@@ -34,7 +35,10 @@ class Board:
         readings = [first or await self.transport.ask(command, value)]
         while True:
             votes, last = self.transport.votes(command), readings[-1]
-            if sum(reading.value == last.value for reading in readings) >= votes:
+            tally = Counter(reading.value for reading in readings)
+            agreeing = tally.pop(last.value)
+            # Late replies to one poll after another agree too, so a rival must be well beaten.
+            if agreeing >= max(votes, max(tally.values(), default=0) + votes - 1):
                 return last
             if len(readings) >= (2 * votes - 1 if quick else MOST_READS):
                 if command not in MEASURED:
@@ -54,11 +58,12 @@ class Board:
         """Enter position mode, which holds the motor where it is."""
         # Until the marker has been read, that mode no longer proves that there was no restart.
         self._marker_read_at = -math.inf
-        try:
-            await self.write(Command.PM)
-        except BoardError as refusal:
-            if refusal.number != Error.PM_NEEDS_STOP:  # the reply to an earlier try was lost
-                raise
+        for _ in range(self.transport.acknowledgements(Command.PM)):
+            try:
+                await self.transport.ask(Command.PM)
+            except BoardError as refusal:
+                if refusal.number != Error.PM_NEEDS_STOP:  # which says that the loop is closed
+                    raise
 
     async def connect(self) -> bool:
         """Return whether the marker is there."""

@@ -18,7 +18,7 @@ class Motion:
     steps_per_s: float = 0.0
     home_still_s: float = 0.0  # for a home search: how long a standstill shows that it is over
     halted: bool = False  # stopped by us, so only the settling is left
-    accepted: bool = False
+    accepted: bool = False  # and not stopped since, so it should reach its goal
     ramp_ends_at: float = math.inf
     seen_moving_at: float = -math.inf
     settling_since: float | None = None

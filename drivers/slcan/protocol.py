@@ -102,6 +102,8 @@ READS = frozenset(c for c in Command if c.name[0] in "RQ") | {Command.PE, Comman
 WITHOUT_NUMBER = READS - {Command.RAD} | {Command[name] for name in ("PM", "VM", "ST", "PG", "GO")}
 # The manual's table of commands spells these differently from their descriptions.
 OTHER_SPELLING = {Command.PE: "re", Command.SCA: "sac"}
+# The manual lists these among the CAN codes only.
+PERHAPS_CAN_ONLY = (Command.RPWM, Command.SPEL, Command.RPEL)
 
 
 class Status(IntFlag):
@@ -147,6 +149,14 @@ class Error(IntEnum):
     ABOVE_LIMIT = 11
     MOVE_NEEDS_PM = 12
 
+
+REFUSALS: dict[Command, set[int]] = {
+    Command.PM: {Error.PM_NEEDS_STOP},
+    Command.SP: {Error.SP_NEEDS_STOP},
+    Command.SPWM: {Error.SPWM_NEEDS_STOP},
+    Command.CA: {Error.CA_NEEDS_PM},
+    Command.MA: {Error.BELOW_LIMIT, Error.ABOVE_LIMIT, Error.MOVE_NEEDS_PM},
+}  # those that a command as the driver sends it can be expected to get
 
 _ERROR_WORDS: dict[int, str] = {
     Error.PM_NEEDS_STOP: "the servo is already on",

@@ -16,6 +16,7 @@ T = TypeVar("T")
 LINE = LineFormat(19200)
 STORING_S = 2.0  # the manual gives no figure
 LONGEST_TYPED = 30
+DECISIVE = (Command.MA, Command.CA, Command.SP)
 # The spoilt read shows whether junk after a number is refused, as the driver hopes.
 REPORTED = f"id ss rp rsyscon rv ra rcv rca pe re rpel rtp rpwm rad0{SPOILER} rad8 rerrno".split()
 
@@ -43,6 +44,10 @@ class SerialTransport(Transport):
 
     def votes(self, command: Command) -> int:
         return VOTES_IN_DOUBT if Terminal.of(self.link).noisy else 2
+
+    def acknowledgements(self, command: Command) -> int:
+        # Two late acknowledgements look just like the echo of a lost CR and its reply.
+        return 2 if command in DECISIVE and Terminal.of(self.link).noisy else 1
 
     @property
     def misfired(self) -> bool:
@@ -100,9 +105,11 @@ class SerialTransport(Transport):
                 self._doubted = None
                 return Reading(protocol.decode_line(command, reply), terminal.entered_at)
             number = await _error_number(terminal)
-            # A spoilt line is refused as unknown, and that reply may be the one that has come.
-            unlikely = number == Error.UNKNOWN_COMMAND or command in protocol.READS
-            doubtful = unlikely and terminal.noisy and self._doubted != (line, number)
+            # The refusal may be that of a spoilt line, and its number may be garbled.
+            fits = number in protocol.REFUSALS.get(command, ())
+            may_be_unknown = command in (*protocol.OTHER_SPELLING, *protocol.PERHAPS_CAN_ONLY)
+            repeated = may_be_unknown and self._doubted == (line, number)
+            doubtful = terminal.noisy and not (fits or repeated)
             self._doubted = (line, number) if doubtful else None
             if doubtful or number == Error.NONE:
                 raise CommError(f"stray reply {reply[:40]!r}")

@@ -15,7 +15,7 @@ from drivers.links.link import ATTEMPTS, Priority, urgency
 from drivers.slcan.board import Board
 from drivers.slcan.motion import Motion
 from drivers.slcan.protocol import BoardError, Command, Status
-from drivers.slcan.transport import Reading, stop_urgency
+from drivers.slcan.transport import VOTES_IN_DOUBT, Reading, stop_urgency
 
 MARKER_EVERY_S = 1.5
 MARKER_AT_LEAST_EVERY_S = 2.5  # even where it delays the end of a move
@@ -39,7 +39,7 @@ class Servo:
         self._board, self._transport, self._settings = board, board.transport, settings
         self._flags = -1
         self._motion: Motion | None = None
-        self._hold_owed = False  # we have sent st, and mean to follow it with pm
+        self._hold_owed = False  # the loop should be closed, and has not been seen to be
         self._homed = False
         self._stall = ""
 
@@ -56,10 +56,7 @@ class Servo:
 
     async def status(self, only_if_done: bool) -> AxisStatus | None:
         self._board.require_no_restart()
-        flags = await self._read_flags()
-        if self._hold_owed and not flags & POWERED:
-            await self.hold()
-            flags = await self._read_flags()
+        flags = await self._flags_once_held()
         if flags & RUNNING:
             self._motion = self._motion or Motion()
             self._motion.note_moving()
@@ -77,7 +74,7 @@ class Servo:
     async def start(self, command: Command, value: int, motion: Motion, takes_s: float) -> None:
         """Send `ma` or `ca`. After any doubt, see what the board has done before trying again."""
         if self._hold_owed:
-            await self.hold()
+            await self._flags_once_held()
         await self._board.check_marker(older_than_s=math.inf)
         self._stall, self._homed = "", False
         before = self._flags, self.position
@@ -137,7 +134,7 @@ class Servo:
         if (await self._board.confirmed(Command.RP, quick=True)).value == position:
             return
         self._hold_owed |= bool(flags & HOLDING)
-        self.position = self._motion = None
+        self.position, self._motion, self._flags = None, None, -1
         await self._board.write(Command.ST)
         try:
             await self._board.write(Command.SP, position)
@@ -156,18 +153,28 @@ class Servo:
                 return bool((await self._transport.ask(Command.SS)).value & RUNNING)
         except CommError:
             # The board may hear us even so. It may also have restarted, so pm has to wait.
-            self._hold_owed = True
+            self._hold_owed, self._flags = True, -1
             await self._board.write(Command.ST)
             self._motion = Motion(halted=True)
             return False
 
     async def _close_loop(self) -> None:
+        self._hold_owed, self._flags = True, -1
         await self._board.close_loop()
-        self._hold_owed = self.unregulated = False
+        self.unregulated = False
+
+    async def _flags_once_held(self) -> int:
+        flags = await self._read_flags()
+        if self._hold_owed:
+            await self.hold()
+            flags = await self._read_flags()
+        return flags
 
     async def _halt(self) -> None:
         with stop_urgency():
-            self._hold_owed, self._homed = True, False
+            self._hold_owed, self._homed, self._flags = True, False, -1
+            if self._motion:
+                self._motion.accepted = False  # ending short is now no fault
             await self._board.write(Command.ST)
             self._motion = Motion(halted=True)
             await self._close_loop()
@@ -184,6 +191,8 @@ class Servo:
         if exactly or (reading.value ^ self._flags) & ~free or self._transport.misfired:
             reading = await self._board.confirmed(Command.SS, first=reading)
         self._flags = reading.value
+        if self._flags & POWERED:
+            self._hold_owed = False
         if self._transport.misfired:
             if self._flags & RUNNING:
                 await self._halt()
@@ -198,7 +207,7 @@ class Servo:
         if flags & RUNNING:
             return True
         if motion.homing:
-            if flags & ~flags_before & Status.CALIBRATED:
+            if flags & ~flags_before & Status.CALIBRATED.value:
                 return True
             await asyncio.sleep(motion.home_still_s)
         found = (await self._board.confirmed(Command.RP, quick=True)).value
@@ -250,12 +259,12 @@ class Servo:
         expected = motion.target if motion else self.position
         reading = await self._transport.ask(Command.RP)
         marker_age_s = MARKER_AT_LEAST_EVERY_S if motion else MARKER_EVERY_S
+        in_doubt = self._transport.votes(Command.SS) == VOTES_IN_DOUBT
+        if motion and (reading.value != expected or in_doubt):
+            self._flags = (await board.confirmed(Command.SS, first=Reading(flags, 0))).value
+            if self._flags != flags:
+                return None
         if reading.value != expected:
-            if motion:
-                again = await board.confirmed(Command.SS, first=Reading(flags, 0))
-                self._flags = again.value
-                if again.value != flags:
-                    return None
             reading = await board.confirmed(Command.RP, first=reading)
             if expected is None or not reading.value or abs(reading.value - expected) > self.window:
                 marker_age_s = 0

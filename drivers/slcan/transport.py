@@ -42,9 +42,9 @@ class Transport(ABC):
     def votes(self, command: Command) -> int:
         """Return how many replies to this read must agree, if the value is unexpected."""
 
+    @abstractmethod
     def acknowledgements(self, command: Command) -> int:
         """Return how many it takes to be sure that this write, if sent next, has arrived."""
-        return 1
 
     @property
     def misfired(self) -> bool:

@@ -1,0 +1,85 @@
+"""What the SLCAN tests share."""
+
+import asyncio
+from contextlib import asynccontextmanager, suppress
+
+import pytest
+
+from drivers.clock import now
+from drivers.contract import CommError, Profile
+from drivers.slcan.driver import Slcan
+from drivers.slcan.sim_servo import Assumptions
+from tests.drivers.rig import Rig, rig
+from tests.drivers.slcan.pairs import AXIS, PAIRS
+
+FAST = Profile(2000, 20_000)
+SLOW = Profile(500, 5000)
+
+on_both = pytest.mark.parametrize("via", PAIRS)
+
+
+@asynccontextmanager
+async def board(via, settings=None, axis=None, **assumed):
+    """A connected board that reads its manual as `assumed` says."""
+    async with rig(PAIRS[via], settings, axis, connect=False) as r:
+        r.device.assumed = Assumptions(**assumed)
+        await bring_up(r)
+        yield r
+
+
+async def bring_up(r):
+    await r.controller.connect()
+    await r.controller.mark()
+    await asyncio.sleep(0.01)
+    await r.axis.status()
+    r.device.obeyed.clear()
+
+
+async def neighbour(r, **settings):
+    """Another connected board on the same link."""
+    settings |= {"url": r.controller.settings["url"]}
+    device = Slcan.simulate(settings, r.links)
+    controller = Slcan(settings, r.links)
+    other = Rig(controller, controller.add_axis(0, AXIS), device, r.links)
+    await bring_up(other)
+    return other
+
+
+async def go(r, target, profile=FAST):
+    await r.axis.move(target, profile)
+    return await r.rest()
+
+
+async def persist(action):
+    async with asyncio.timeout(60):
+        while True:
+            with suppress(CommError):
+                return await action()
+            await asyncio.sleep(0.05)
+
+
+def obeyed(r):
+    return [name for name, _ in r.device.obeyed]
+
+
+def targets(r):
+    return [value for name, value in r.device.obeyed if name == "ma"]
+
+
+def tap(r, tamper=lambda typed, data: data):
+    """Record when each byte leaves the host, and let `tamper` change what the boards get."""
+    wire, sent = r.device.wire, []
+    write = wire.write
+
+    def tapped(data):
+        typed = b"".join(byte for _, byte in sent)
+        sent.append((now(), data))
+        if data := tamper(typed, data):
+            write(data)
+
+    wire.write = tapped
+    return sent
+
+
+def text(sent):
+    return b"".join(byte for _, byte in sent).decode()
