@@ -116,15 +116,17 @@ def _status() -> Widget:
 
 
 def _move() -> Widget:
-    def home(text: str, name: str, way: str) -> Widget:
-        tip = f"Search {way} for home, and define the position there"
-        question = f"Home {AXIS}?\nIt will search {way}, and its position will be redefined."
-        return confirmed(widgets.button(text, field(name), tip), question)
+    def home(name: str, way: str) -> Widget:
+        tip = f"Search for home in the {way} direction, and define the position there"
+        question = (
+            f"Home {AXIS}?\nIt may run to a limit switch, and its position will be redefined."
+        )
+        return confirmed(widgets.button(f"Home {way}", field(name), tip), question)
 
-    def jog(text: str, name: str, way: str) -> Widget:
-        return widgets.jog_button(text, field(name), f"Move {way} while this is held down")
+    def jog(sign: str, name: str, way: str) -> Widget:
+        tip = f"Move {way} until the button is let go"
+        return widgets.jog_button(f"Hold to jog {sign}", field(name), tip)
 
-    minus = "\N{MINUS SIGN}"
     half = (_FORM.width - TIGHT) // 2
     nudge, step = 64, _FORM.width - 2 * (64 + TIGHT)
     go_mode = widgets.choice(
@@ -133,10 +135,10 @@ def _move() -> Widget:
     lines = [
         list(zip(parts.tweak(), (nudge, step, nudge), strict=True)),
         [
-            (jog(f"Hold to jog {minus}", "JOGR", "down"), half),
-            (jog("Hold to jog +", "JOGF", "up"), half),
+            (jog("\N{MINUS SIGN}", "JOGR", "down"), half),
+            (jog("+", "JOGF", "up"), half),
         ],
-        [(home(f"Home {minus}", "HOMR", "down"), half), (home("Home +", "HOMF", "up"), half)],
+        [(home("HOMR", "reverse"), half), (home("HOMF", "forward"), half)],
     ]
     content = [w for n, line in enumerate(lines) for w in across(GAP, CARD_TOP + n * PITCH, line)]
     power = confirmed(
@@ -191,7 +193,7 @@ def _calibration() -> Widget:
         _entry("Offset", "OFF", "User position less dial position", parts.units()),
         Line("Offset is", frozen),
         Line("Direction", direction),
-        Line("Step size", step.having(format=Format.SIGNIFICANT, precision=6), parts.units()),
+        Line("Resolution", step.having(format=Format.SIGNIFICANT, precision=6), parts.units()),
         _entry("Units", "EGU", "The name of the units; it converts nothing", blank),
         _entry("Decimals", "PREC", "Open a screen again to see a change", blank),
         Line("Description", text),

@@ -34,7 +34,7 @@ _SECTIONS = {
     Access.ACTION: "Actions",
     Access.CONFIG: "Fixed by the configuration",
 }
-_CAPITALS = frozenset("a b d i p can eeprom id lcd pci pwm url".split())
+_SPELLINGS = {word.lower(): word for word in "A B D I P CAN EEPROM ID IDs LCD PCI PWM URL".split()}
 _PER_LINE = 3
 _GUTTER = 3 * GAP
 _NARROWEST = Columns(caption=128, control=128, unit=44)
@@ -156,7 +156,7 @@ def _control(pv: str, parameter: Parameter) -> Widget:
         return widgets.menu(pv, tip, [str(choice) for choice in parameter.choices])
     if parameter.dangerous:
         # A text entry cannot ask before it writes, but a menu that takes typing can.
-        return widgets.menu(pv, tip, []).having(editable=True)
+        return widgets.menu(pv, tip, []).having(editable=True, font=style.SMALL)
     if is_text:
         return widgets.entry(pv, tip).having(format=Format.STRING)
     return widgets.entry(pv, tip)
@@ -164,7 +164,7 @@ def _control(pv: str, parameter: Parameter) -> Widget:
 
 def _caption(parameter: Parameter) -> str:
     words = parameter.name.removesuffix(f"_{parameter.unit.lower()}")
-    text = " ".join(word.upper() if word in _CAPITALS else word for word in words.split("_"))
+    text = " ".join(_SPELLINGS.get(word, word) for word in words.split("_"))
     return text[0].upper() + text[1:]
 
 

@@ -109,7 +109,7 @@ def axis_banner(width: int) -> Widget:
     """An axis's name, position and STOP, over its state and the whole of its message."""
     inner, number, unit = width - 2 * GAP, 160, 60
     name_width = inner - number - unit - STOP_WIDTH - 3 * TIGHT
-    position = [(readback(style.TITLE), number), (units(font=style.TEXT), unit)]
+    position = [(readback(style.TITLE), number - TIGHT), (None, 0), (units(font=style.TEXT), unit)]
     below = CONTROL + PITCH
     content = [
         widgets.label(AXIS, style.READBACK).at(GAP, GAP, name_width, CONTROL),
@@ -131,9 +131,11 @@ def ioc_banner(
     )
     room = width - STOP_WIDTH - GAP - sum(each + TIGHT for _, each in extras) - TIGHT
     font = style.TITLE if style.text_width(title, style.TITLE) <= room else style.STRONG
-    middle = GAP + (BANNER_HEIGHT - CONTROL) // 2
+    height = BANNER_HEIGHT - 2 * GAP
     return [
-        widgets.label(title, font).at(2 * GAP, GAP, room - GAP, BANNER_HEIGHT),
-        *across(GAP + room + TIGHT, middle, extras),
+        widgets.label(title, font)
+        .having(wrap_words=True)
+        .at(2 * GAP, GAP, room - GAP, BANNER_HEIGHT),
+        *across(GAP + room + TIGHT, 2 * GAP, extras, height),
         prominent(stop_all).at(GAP + width - STOP_WIDTH, GAP, STOP_WIDTH, BANNER_HEIGHT),
     ]

@@ -104,6 +104,8 @@ def link(text: str, tip: str, screen: Display) -> Widget:
 
 
 def confirmed(widget: Widget, question: str) -> Widget:
+    if widget.kind == "action_button":
+        widget = widget.having(text=f"{widget.properties['text']} \N{HORIZONTAL ELLIPSIS}")
     return widget.having(show_confirm_dialog=True, confirm_message=question)
 
 
@@ -184,9 +186,9 @@ def embed(name: str, screen: Display, macros: Macros) -> Widget:
 def tabs(pages: Sequence[Tab]) -> Widget:
     """Tabs down the left side. Only the page in view is loaded, so only its PVs are connected."""
     tab_width = max(style.text_width(name, style.TEXT) for name, _, _ in pages) + 3 * style.GAP
-    # JavaFX takes a single underscore in a tab's name for the mark of a shortcut key.
+    # JavaFX takes an underscore in a tab's name for the mark of a shortcut key, and drops it.
     items = [
-        Item("tab", {"name": name.replace("_", "__"), "file": screen.file, "macros": macros})
+        Item("tab", {"name": name.replace("_", " "), "file": screen.file, "macros": macros})
         for name, screen, macros in pages
     ]
     properties = {
