@@ -38,7 +38,7 @@ DATABASE = rf"""
     WORD: /{_WORD}/
     ITEMS.3: /(?:{ITEM.pattern}\s*){{1,500}}/
     JSON_HEAD.2: /{ITEM_HEAD.pattern}(?=\s*[\[{{])/
-    BAD_ITEM.-1: /(?!g?record\b)[A-Za-z](?:{DOUBLE_QUOTED}?|[^\n}}])*/
+    BAD_ITEM.-1: /(?!g?record\b)[A-Za-z](?:{DOUBLE_QUOTED}|"[^\n}}]*|[^\n}}])*/
     _ATOM: /{_QUOTED}|[^\s"'(){{}}\[\],]+/
     %ignore /\s+/
 """

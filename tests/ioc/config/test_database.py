@@ -155,6 +155,7 @@ def test_an_error_names_file_line_and_cause(line, key, cause):
         ('record(motor, "n") { alias("m") }', "already a name of m"),
         ('record(motor, "n.VAL")', "cannot hold '.'"),
         ('record(motor, "n") { field(VELO, "1")', "ends too soon"),
+        ('record(motor, "n") { field(DESC, "open) }', "quote is not closed"),
         ("dbLoadRecords(x)", "or record at `dbLoadRecords(x)`"),
     ],
 )
