@@ -72,23 +72,34 @@ class Dialogue:
         # repeated to make sure; so these leave nothing behind for the next request.
         drain = editing or request.endswith(b"\r\r")
         doubts: int | None = None
+        heard = False
 
         async def exchange() -> Answer:
-            nonlocal doubts
+            nonlocal doubts, heard
             if editing != self.editing:
                 raise Refused(
                     "the upload was stopped" if editing else "a program is being uploaded"
                 )
             if doubts is None:
                 doubts = self._count_missing()
-            answer = await self._exchange(request, shape, extra_s)
+            received_at = self.line.received_at
+            try:
+                answer = await self._exchange(request, shape, extra_s)
+            finally:
+                heard |= self.line.received_at != received_at
             if drain:
                 await self._settle()
             if answer.text == Code.GARBLED and not once:
                 raise CommError(describe(answer.text))
             return answer._replace(doubts=doubts + answer.doubts)
 
-        return await self.line.transact(exchange, command, repeatable=not once)
+        try:
+            return await self.line.transact(exchange, command, repeatable=not once)
+        except CommError:
+            if once or drain or not heard:
+                raise
+        # The controller is there, behind a noisy line, so it is worth a second round.
+        return await self.line.transact(exchange, command)
 
     def needed(self, answer: Answer, doubts: int) -> int:
         """How many times `answer` must come. No single error turns another reply into Y."""
