@@ -12,7 +12,7 @@ from drivers.links.can_bus import Frame
 from drivers.links.link import Links
 from drivers.slcan.driver import Slcan
 from tests.drivers.rig import Rig
-from tests.drivers.slcan.bench import FAST, board, go, neighbour, obeyed, persist
+from tests.drivers.slcan.helpers import FAST, board, go, neighbour, obeyed, persist
 from tests.drivers.slcan.pairs import AXIS
 
 TWO_BOARDS = """

@@ -11,7 +11,7 @@ from drivers.links.can_bus import Frame
 from drivers.links.link import Links
 from drivers.slcan.driver import Slcan
 from tests.drivers.rig import rig
-from tests.drivers.slcan.bench import FAST, board, bring_up, go, neighbour, obeyed, on_both
+from tests.drivers.slcan.helpers import FAST, board, bring_up, go, neighbour, obeyed, on_both
 from tests.drivers.slcan.pairs import PAIRS
 
 CAN = PAIRS["can"].settings

@@ -8,7 +8,7 @@ from drivers.clock import now
 from drivers.contract import CommError, PowerLost, Refused
 from drivers.links.link import Priority, urgency
 from drivers.slcan.driver import Slcan
-from tests.drivers.slcan.bench import (
+from tests.drivers.slcan.helpers import (
     FAST,
     board,
     bring_up,
