@@ -3,6 +3,7 @@
 import asyncio
 import select
 import selectors
+import time
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
@@ -12,6 +13,11 @@ Ready = list[tuple[selectors.SelectorKey, int]]
 
 def now() -> float:
     return asyncio.get_running_loop().time()
+
+
+def unix_offset_s() -> float:
+    """What to add to a time from `now` to make it a Unix time."""
+    return time.time() - now()
 
 
 class _PreciseSelector(selectors.DefaultSelector):

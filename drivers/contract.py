@@ -97,7 +97,8 @@ class Found:
 class Configurable(ABC):
     """Has `Parameter`s. `settings` holds the configured ones and those written since."""
 
-    parameters: ClassVar[tuple[Parameter, ...]] = ()
+    # An instance may narrow these to what its link can reach.
+    parameters: tuple[Parameter, ...] = ()
 
     def __init__(self, settings: Settings) -> None:
         self.settings: dict[str, Value] = {
@@ -179,7 +180,7 @@ class Axis(Configurable):
         """
 
     async def status_if_done(self) -> AxisStatus | None:
-        """As `status`, but may return None as soon as it is clear that the axis still moves."""
+        """As `status`, but may return None at the first sign that the axis has not arrived."""
         return await self.status()
 
     @abstractmethod
@@ -229,6 +230,12 @@ class Controller(Configurable):
             raise Refused(f"channel {channel} is already in use")
         axis = self.axes[channel] = self.make_axis(channel, settings or {})
         return axis
+
+    @property
+    def addresses(self) -> dict[str, str]:
+        """What it takes on its link, in words and by key. No two controllers may take the same."""
+        address = self.settings.get("address")
+        return {"address": "" if address is None else f"address {address}"}
 
     @abstractmethod
     def make_axis(self, channel: int, settings: Settings) -> Axis: ...

@@ -273,8 +273,7 @@ class AxisPoller:
                 status = await (self.axis.status_if_done() if for_end else self.axis.status())
             if status and not status.moving:
                 if nominal_s < math.inf and self._arrived(status, target):
-                    done_s, took_s = asked_at - nominal_end, now() - asked_at
-                    self._predictor.learn(nominal_s, last_moving_s, done_s, took_s)
+                    self._predictor.learn(nominal_s, last_moving_s, asked_at - nominal_end)
                 await self._end(status)
                 return
             if for_end or asked_at >= due:

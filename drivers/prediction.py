@@ -24,7 +24,6 @@ class _Lesson:
     correction_s: float
     streak: int = 0  # hits in a row if positive, misses if negative
     patience: int = FIRST_PATIENCE
-    quickest_s: float = math.inf  # of the polls that found a move over
 
 
 class Predictor:
@@ -45,18 +44,12 @@ class Predictor:
         first_guess = _Lesson(-round_trip_s / 3)
         return self._lessons.setdefault(_group(nominal_s), first_guess).correction_s
 
-    def learn(
-        self, nominal_s: float, last_moving_s: float | None, done_s: float, took_s: float
-    ) -> None:
+    def learn(self, nominal_s: float, last_moving_s: float | None, done_s: float) -> None:
         """Take when the axis was last found moving, if it was once due, and when done.
 
-        Both count from the nominal end to the sending of the poll. The last poll took `took_s`.
+        Both count from the nominal end to the sending of the poll.
         """
         lesson = self._lessons[_group(nominal_s)]
-        lesson.quickest_s = min(took_s, lesson.quickest_s + self._step_s)
-        if last_moving_s is None and took_s > 1.7 * lesson.quickest_s + 10 * self._step_s:
-            # It came too early all the same, and the driver has had to ask again.
-            last_moving_s, done_s = done_s, done_s + took_s
         if last_moving_s is None:
             lesson.streak = max(lesson.streak, 0) + 1
             step_s = self._step_s * 2 ** min(max(lesson.streak - lesson.patience, 0), 8)

@@ -46,7 +46,7 @@ class Supervisor:
     def fail(self, error: Exception) -> None:
         """Put every axis out of service until the controller has been brought up again."""
         if isinstance(error, PowerLost):
-            reason = f"{self.name} has restarted: {error}"
+            reason = f"{self.name} has lost count: {error}"
         elif isinstance(error, CommError):
             reason = f"{self.name} is out of reach: {error}"
         elif isinstance(error, DriverError):
@@ -64,6 +64,11 @@ class Supervisor:
             self._timer.cancel()
         for poller in self.pollers:
             poller.suspend(reason)
+
+    def remark(self, message: str) -> None:
+        """Show `message`, unless there is a fault to show."""
+        if self.online:
+            self._set_state(True, message)
 
     async def shut_down(self) -> None:
         """Wait for the stops under way, deliver those still owed, and let the controller go."""

@@ -19,6 +19,7 @@ async def fly(pv: str, start: float, end: float, seconds: float) -> tuple[np.nda
         trace_time = epics_signal_r(Array1D[np.float64], f"{pv}:Trace:Time")
         trace_position = epics_signal_r(Array1D[np.float64], f"{pv}:Trace:Position")
 
+    await motor.stage()
     speed = await motor.velocity.get_value()
     await motor.prepare(FlyMotorInfo(start_position=start, end_position=end, time_for_move=seconds))
     await motor.kickoff()
@@ -29,6 +30,7 @@ async def fly(pv: str, start: float, end: float, seconds: float) -> tuple[np.nda
         await asyncio.sleep(0.13)
     await flight
     await motor.velocity.set(speed)
+    await motor.unstage()
 
     positions = np.interp(frames, await trace_time.get_value(), await trace_position.get_value())
     return np.array(frames), positions

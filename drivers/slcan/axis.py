@@ -50,7 +50,7 @@ class SlcanAxis(Axis):
 
     def __init__(self, board: Board, settings: Settings, over_can: bool) -> None:
         super().__init__(settings)
-        self.parameters = offered(SUPERVISION_PARAMETERS, MOTOR_REGISTERS, over_can)  # type: ignore[misc]
+        self.parameters = offered(SUPERVISION_PARAMETERS, MOTOR_REGISTERS, over_can)
         self._board, self._over_can = board, over_can
         self._servo = Servo(board, self.settings)
         self._capabilities = CAPABILITIES

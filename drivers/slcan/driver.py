@@ -37,12 +37,19 @@ class Slcan(Controller):
     def __init__(self, settings: Settings, links: Links) -> None:
         super().__init__(settings, links)
         self._over_can = is_can(str(self.settings["url"]))
-        self.parameters = offered(LINK_PARAMETERS, BOARD_REGISTERS, self._over_can)  # type: ignore[misc]
+        self.parameters = offered(LINK_PARAMETERS, BOARD_REGISTERS, self._over_can)
         for name in self.settings:
             require_reachable(BOARD_REGISTERS, name, self._over_can)
         self._board = Board(_transport(self.settings, links))
         self._axis: SlcanAxis | None = None
         self.link = self._board.transport.link
+
+    @property
+    def addresses(self) -> dict[str, str]:
+        if not self._over_can:
+            return super().addresses
+        kind = "extended identifier" if self.settings["extended_ids"] else "identifier"
+        return {key: f"{kind} {int(self.settings[key]):#x}" for key in ("input_id", "output_id")}
 
     def make_axis(self, channel: int, settings: Settings) -> Axis:
         self._axis = SlcanAxis(self._board, settings, self._over_can)

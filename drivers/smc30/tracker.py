@@ -107,6 +107,8 @@ class Tracker:
             and reading.number == run.target
             and await self._dialogue.confirms("V1", Shape.POSITION, reading)
         )
+        if only_for_end and has_position and run.target not in (None, reading.number):
+            return None  # whether it is late or has ended short, the next full poll will tell
         state = Code.READY if arrived else await self._state(run, reading)
         if state is Code.BUSY:
             run.seen_busy = True

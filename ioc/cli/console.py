@@ -43,7 +43,7 @@ def command(
             try:
                 print(runner.run(controller.console(line)), flush=True)
             except DriverError as error:
-                print(error, file=sys.stderr)
+                print(f"{line}: {error}", file=sys.stderr)
                 failed = True
     raise typer.Exit(int(failed))
 

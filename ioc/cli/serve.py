@@ -22,7 +22,7 @@ from ioc.state.keeper import Keeper
 from ioc.state.location import open_store
 from ioc.state.store import StoreError
 
-FIRST_CONTACT_S = 1.0
+FIRST_CONTACT_S = 8.0  # reached only while controllers are answering; one that is not fails sooner
 LISTED_AT_MOST = 40
 
 log = logging.getLogger("motorioc")

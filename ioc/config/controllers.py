@@ -6,7 +6,6 @@ from typing import Any
 from drivers import registry
 from drivers.contract import Access, Configurable, Controller, Parameter, Refused, Settings
 from drivers.links.link import Link, Links
-from drivers.links.serial_line import SerialLine
 from ioc.config.model import ControllerConfig
 from ioc.config.problems import Place, nearest
 from ioc.config.toml_table import Table
@@ -39,7 +38,7 @@ def read_controllers(top: Table) -> dict[str, ControllerDraft]:
         draft = drafts[table.name] = _read_controller(table, links)
         if draft.trial is None:
             continue
-        for key, address in _addresses(draft.trial):
+        for key, address in draft.trial.addresses.items():
             first = taken.setdefault((draft.trial.link, address), table)
             if first is not table:
                 what = " of ".join(filter(None, (address, draft.trial.link.name)))
@@ -59,16 +58,6 @@ def read_parameters(
     valid = {*other_keys, *(parameter.name for parameter in configurable)}
     table.refuse_unknown(valid, [key for key in table.entries if key not in pv_only])
     return table.settings(configurable)
-
-
-def _addresses(controller: Controller) -> list[tuple[str, str]]:
-    """The keys that tell a controller from others on its link, and what each takes, in words."""
-    settings = controller.settings
-    identifiers = [key for key in ("input_id", "output_id") if key in settings]
-    if identifiers and not isinstance(controller.link, SerialLine):
-        kind = "extended identifier" if settings.get("extended_ids") else "identifier"
-        return [(key, f"{kind} {int(settings[key]):#x}") for key in identifiers]
-    return [("address", f"address {settings['address']}" if "address" in settings else "")]
 
 
 def _read_controller(table: Table, links: Links) -> ControllerDraft:

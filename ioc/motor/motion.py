@@ -57,6 +57,10 @@ class Motion:
         """Whether the plan is a move to the target, the only kind that can pause."""
         return self._pausable and self.phase is not Phase.IDLE and not self.aborting
 
+    @property
+    def is_commanded(self) -> bool:
+        return self.phase not in (Phase.IDLE, Phase.DEFINING, Phase.EXTERNAL)
+
     def start(self, plan: Plan, *, pausable: bool = False, stop_first: bool = True) -> None:
         """Put `plan` in place of any other. It begins when the step under way has ended."""
         self._plan, self._pausable = plan, pausable

@@ -276,6 +276,7 @@ class Motor:
                 coordinates.sync_target(self.values)
             self.position.moving = self._unstoppable = False
         elif not self._unstoppable:
+            self.health.outcome = ""
             self.values.done = False
             self.motion.follow_external(self._sync())
 

@@ -26,7 +26,7 @@ class ControllerPvs(Group):
         )
         self.serve("Errors", lambda: gauge(Kind.LONG, lambda: health.errors % _LONG))
         self.serve("Retries", lambda: gauge(Kind.LONG, lambda: health.retries % _LONG))
-        parameters.serve(self, "", live.controller, live.set_parameter)
+        parameters.serve(self, "", live.controller, live)
         supervisor.on_change.append(self._changed)
         self._changed()
 

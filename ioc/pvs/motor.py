@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
+from drivers.clock import unix_offset_s
 from ioc.ca import Alarm, Channel, Event, Group, Properties, PutRefused, Putter, Record
 from ioc.motor import speeds
 from ioc.motor.fields import FIELDS, Kind
@@ -19,6 +20,7 @@ from ioc.runtime.axis import LiveAxis
 _CHANGE = Event.VALUE | Event.LOG
 _SAMPLED = frozenset(("RBV", "DRBV", "RRBV", "RMP", "REP"))
 _PULSING = frozenset(("DMOV", "MOVN", *BUTTONS))
+_TRACES = (":Trace:Time", ":Trace:Position")
 _AFFECT_SPEED = frozenset((*speeds.FIELDS, "MRES"))
 
 
@@ -46,9 +48,9 @@ class MotorPvs(Group):
         self._serve("-MsgTxt", lambda: text_channel(self._motor.message))
         self._serve("_able", self._make_able)
         self._serve(":ActualVelocity", self._make_actual_velocity)
-        self._serve(":Trace:Time", partial(self._make_trace, "times"))
-        self._serve(":Trace:Position", partial(self._make_trace, "positions"))
-        parameters.serve(self, ":", axis.axis, axis.set_parameter)
+        for suffix in _TRACES:
+            self._serve(suffix, partial(self._make_trace, suffix))
+        parameters.serve(self, ":", axis.axis, axis)
 
     def _serve(self, suffix: str, make: Callable[[], Channel]) -> None:
         def make_and_follow() -> Channel:
@@ -73,7 +75,7 @@ class MotorPvs(Group):
             properties=lambda: self._shown[name],
             put=put if field.writable else None,
             pulses=name in _PULSING,
-            timestamp=self._axis.sample_time if name in _SAMPLED else None,
+            timestamp=self._timestamp(name),
         )
         channel.take = put
         return channel
@@ -109,8 +111,10 @@ class MotorPvs(Group):
 
     def _post(self, name: str, events: Event) -> None:
         if channel := self._fields.get(name):
-            sampled = name in _SAMPLED
-            channel.post(self._values[name], events, self._axis.sample_time if sampled else None)
+            channel.post(self._values[name], events, self._timestamp(name))
+
+    def _timestamp(self, name: str) -> float | None:
+        return self._axis.sample_time + unix_offset_s() if name in _SAMPLED else None
 
     def _readback_events(self) -> Event:
         values, events = self._values.by_field, _CHANGE
@@ -130,9 +134,9 @@ class MotorPvs(Group):
         if not _AFFECT_SPEED.isdisjoint(names) and (channel := self.live(":ActualVelocity")):
             update(channel, self._axis.actual_speed)
         if done:
-            for suffix, column in ((":Trace:Time", "times"), (":Trace:Position", "positions")):
+            for suffix in _TRACES:
                 if channel := self.live(suffix):
-                    channel.post(getattr(self._axis.trace, column))
+                    channel.post(self._trace(suffix))
 
     @property
     def _disabled(self) -> int:
@@ -158,11 +162,14 @@ class MotorPvs(Group):
         )
         return channel
 
-    def _make_trace(self, column: str) -> Channel:
+    def _trace(self, suffix: str) -> object:
+        trace = self._axis.trace
+        return trace.times + unix_offset_s() if suffix == ":Trace:Time" else trace.positions
+
+    def _make_trace(self, suffix: str) -> Channel:
         def properties() -> Properties:
-            if column == "times":
+            if suffix == ":Trace:Time":
                 return Properties("sec", 6)
             return Properties(self._values.units, self._values.precision)
 
-        samples = getattr(self._axis.trace, column)
-        return Channel(Kind.DOUBLE, samples, count=CAPACITY, properties=properties)
+        return Channel(Kind.DOUBLE, self._trace(suffix), count=CAPACITY, properties=properties)

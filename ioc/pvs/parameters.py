@@ -1,11 +1,9 @@
 """A driver's parameters as PVs. A parameter is read from the wire only while someone looks."""
 
 import asyncio
-import logging
-from collections.abc import Awaitable, Callable
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, Protocol
 
 from drivers.contract import Access, Configurable, DriverError, Parameter, PowerLost, Value
 from drivers.links.link import Priority, urgency
@@ -19,9 +17,14 @@ REFRESH_S = 1.0
 SETTINGS_EVERY = 5  # rounds; they change behind our back only rarely
 PAUSE_S = 0.02  # between reads, to leave the line free for a move
 
-log = logging.getLogger("motorioc")
 
-Write = Callable[[str, Value], Awaitable[None]]
+class Owner(Protocol):
+    """An axis or a controller at work."""
+
+    async def set_parameter(self, name: str, value: Value) -> None: ...
+
+    def complain(self, what: str, reason: str) -> None:
+        """Tell the operator why a put was refused; with no reason, that none was."""
 
 
 def kind_of(parameter: Parameter) -> Kind:
@@ -42,9 +45,9 @@ class ParameterPvs:
         self._watched: dict[_ParameterPv, None] = {}
         self._refresher: asyncio.Task[None] | None = None
 
-    def serve(self, group: Group, stem: str, owner: Configurable, write: Write) -> None:
-        for parameter in owner.parameters:
-            group.serve(stem + parameter.pv_name, partial(self._make, owner, parameter, write))
+    def serve(self, group: Group, stem: str, driver: Configurable, owner: Owner) -> None:
+        for parameter in driver.parameters:
+            group.serve(stem + parameter.pv_name, partial(self._make, driver, parameter, owner))
 
     def watch(self, pv: "_ParameterPv", watched: bool) -> None:
         if not watched:
@@ -54,8 +57,8 @@ class ParameterPvs:
         if not self._refresher or self._refresher.done():
             self._refresher = spawn(self._refresh())
 
-    def _make(self, owner: Configurable, parameter: Parameter, write: Write) -> Channel:
-        return _ParameterPv(self, owner, parameter, write).channel
+    def _make(self, driver: Configurable, parameter: Parameter, owner: Owner) -> Channel:
+        return _ParameterPv(self, driver, parameter, owner).channel
 
     async def _refresh(self) -> None:
         for round_ in count(1):
@@ -71,10 +74,10 @@ class ParameterPvs:
 
 class _ParameterPv:
     def __init__(
-        self, pvs: ParameterPvs, owner: Configurable, parameter: Parameter, write: Write
+        self, pvs: ParameterPvs, driver: Configurable, parameter: Parameter, owner: Owner
     ) -> None:
         self.parameter = parameter
-        self._supervisor, self._owner, self._write = pvs.supervisor, owner, write
+        self._supervisor, self._driver, self._owner = pvs.supervisor, driver, owner
         kind = kind_of(parameter)
         on_wire = parameter.access not in (Access.CONFIG, Access.ACTION)
         limits = (parameter.low or 0, parameter.high or 0) if parameter.high is not None else (0, 0)
@@ -83,7 +86,7 @@ class _ParameterPv:
         blank = parameter.choices[0] if parameter.choices else parameter.type()
         self.channel = Channel(
             kind,
-            self._served(owner.settings.get(parameter.name, blank)),
+            self._served(driver.settings.get(parameter.name, blank)),
             count=parameter.length + 1 if kind is Kind.CHAR else 1,
             choices=self._choices if kind is Kind.ENUM else (),
             alarm=Alarm(Condition.UDF, Severity.INVALID) if on_wire else None,
@@ -98,7 +101,7 @@ class _ParameterPv:
         if self._supervisor.online:
             try:
                 with urgency(Priority.POLL_IDLE):
-                    value = self._served(await self._owner.get(self.parameter.name))
+                    value = self._served(await self._driver.get(self.parameter.name))
                 alarm = (Condition.NO_ALARM, Severity.NO_ALARM)
             except PowerLost as error:
                 self._supervisor.fail(error)
@@ -131,15 +134,16 @@ class _ParameterPv:
         try:
             value = parameter.check(served)
         except ValueError as error:
-            log.warning("%s refused: %s", self.channel.name, error)
+            self._owner.complain(parameter.pv_name, str(error))
             raise PutRefused(str(error)) from None
         return completion_of(self._apply(value))
 
     async def _apply(self, value: Value) -> None:
         try:
-            await self._write(self.parameter.name, value)
+            await self._owner.set_parameter(self.parameter.name, value)
         except DriverError as error:
-            log.warning("%s refused: %s", self.channel.name, error)
+            self._owner.complain(self.parameter.pv_name, str(error))
             raise
+        self._owner.complain(self.parameter.pv_name, "")
         if self.parameter.access is not Access.ACTION:
             await self.fetch()

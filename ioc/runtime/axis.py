@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import replace
 
@@ -70,11 +69,11 @@ class LiveAxis:
 
     @property
     def sample_time(self) -> float:
-        """When the controller sampled the readback, as Unix time."""
+        """When the readback was sampled, by the event loop's clock."""
         motor = self.motor
         if motor.health.offline or motor.values.uses_outside_encoder:
-            return time.time()
-        return time.time() - now() + motor.status.time
+            return now()
+        return motor.status.time
 
     @property
     def actual_speed(self) -> float:
@@ -95,9 +94,16 @@ class LiveAxis:
         elif parameter.at_rest:
             raise Refused("the axis is moving")
         else:
-            await self.axis.set(name, value)
+            await self.beside_move(parameter, self.axis.set(name, value))
         self.memory.touch()
         self._show_gain(name, value)
+
+    def complain(self, what: str, reason: str) -> None:
+        if reason:
+            self.motor.refused(what, reason)
+        else:
+            self.motor.health.complaint = ""
+            self.motor.publish()
 
     async def between_moves(
         self, parameter: Parameter, write: Callable[[], Awaitable[object]]
@@ -110,6 +116,14 @@ class LiveAxis:
         finally:
             self.motor.actions_pending -= may_move
 
+    async def beside_move(self, parameter: Parameter, write: Awaitable[object]) -> None:
+        """An action may well end the move, which the record must then not retry."""
+        try:
+            await write
+        finally:
+            if parameter.access is Access.ACTION and self.motor.motion.is_commanded:
+                self.puts.stop(parameter.pv_name)
+
     async def prepare(self) -> None:
         await self.memory.before_motion()
 
@@ -117,7 +131,7 @@ class LiveAxis:
         if not self._tracing:
             self._tracing = True
             self.trace.clear()
-        self.trace.add(time.time(), self.motor.values.readback)
+        self.trace.add(now(), self.motor.values.readback)
         self.motor.started()
 
     def sampled(self, status: AxisStatus) -> None:

@@ -1,6 +1,7 @@
 """One controller at work, with its axes and, in simulation, its simulator."""
 
 import asyncio
+import logging
 
 from drivers.contract import PowerLost, Refused, Value
 from drivers.links.link import Links
@@ -14,6 +15,8 @@ from ioc.runtime.axis import LiveAxis
 from ioc.state import merge
 from ioc.state.keeper import Keeper
 from ioc.state.store import Saved
+
+log = logging.getLogger("motorioc")
 
 # A simulated switch lies beyond the soft limit, and at least this far from the centre.
 SWITCH_STEPS, SWITCH_UNITS, SWITCH_MARGIN = 5000, 5.0, 1.25
@@ -53,9 +56,14 @@ class LiveController:
         resting = [axis for axis in self.axes if axis.motor.motion.phase is Phase.IDLE]
         if parameter.at_rest and len(resting) < len(self.axes):
             raise Refused("an axis of this controller is moving")
-        # The axes at rest are held there, and looked at afterwards.
+        # The axes at rest are held there, and all are dealt with afterwards.
         written = asyncio.Event()
-        holds = [axis.between_moves(parameter, written.wait) for axis in resting]
+        holds = [
+            axis.between_moves(parameter, written.wait)
+            if axis in resting
+            else axis.beside_move(parameter, written.wait())
+            for axis in self.axes
+        ]
         held = asyncio.gather(*holds, return_exceptions=True)
         try:
             await self.controller.set(name, value)
@@ -66,6 +74,11 @@ class LiveController:
             written.set()
             await held
         self._keeper.touch(self._owner)
+
+    def complain(self, what: str, reason: str) -> None:
+        if reason:
+            log.warning("%s: %s refused: %s", self.name, what, reason)
+        self.supervisor.remark(reason and f"{what} refused: {reason}")
 
     def _snapshot(self) -> Saved:
         return Saved(merge.changed(self.controller.settings, self._baseline, self.config.settings))

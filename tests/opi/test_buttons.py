@@ -140,18 +140,12 @@ async def tweaks(p):
     assert p.motor.stage.position == pytest.approx(250 if p.name.endswith("F") else -250, abs=5)
 
 
-@effect(".STOP")
+@effect(".STOP", ":Kill", ":StopProgram")
 async def stops(p):
     await p.under_way()
     await p.press()
     await p.motor.rest()
     assert 200 < p.motor.stage.position < 1000
-
-
-@effect(":Kill", ":StopProgram")
-async def stops_the_controller(p):
-    await p.motor.put(RTRY=0)  # these act below the record, which would retry the move
-    await stops(p)
 
 
 @effect(":allstop")

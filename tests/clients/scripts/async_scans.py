@@ -1,5 +1,7 @@
 """A step scan and a fly scan of ophyd-async's Motor, under a RunEngine."""
 
+import os
+
 import bluesky.plan_stubs as bps
 import numpy as np
 from bluesky import RunEngine
@@ -23,6 +25,7 @@ flight = FlyMotorInfo(start_position=0, end_position=1, time_for_move=1)
 
 def fly():
     ramp_s = yield from bps.rd(motor.acceleration_time)
+    yield from bps.stage(motor, wait=True)
     yield from bps.prepare(motor, flight, wait=True)
     assert (yield from bps.rd(stage)) == round(1000 * flight.ramp_up_start_pos(ramp_s))
     yield from bps.open_run()
@@ -33,4 +36,5 @@ def fly():
 
 
 engine(fly())
-print("stepped and flew")
+print("stepped and flew", flush=True)
+os._exit(0)  # with both pyepics and aioca loaded, libca sometimes crashes as Python shuts down

@@ -6,7 +6,7 @@ from bluesky.plans import list_scan
 from bluesky.utils import FailedStatus
 from ophyd import EpicsMotor, EpicsSignal
 
-motor = EpicsMotor("T:strict", name="motor")
+motor = EpicsMotor("T:strict", name="motor", settle_time=0.1)
 backlash, unplug = EpicsSignal("T:strict.BDST"), EpicsSignal("T:rack:Sim:Unplug")
 for device in (motor, backlash, unplug):
     device.wait_for_connection(timeout=30)

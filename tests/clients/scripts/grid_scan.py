@@ -7,7 +7,7 @@ from bluesky.plans import grid_scan
 from ophyd import EpicsMotor, EpicsSignalRO
 
 names = ("smsipc", "sm32", "slcan", "can", "smc30")
-motors = [EpicsMotor(f"DEMO:{name}:m1", name=name) for name in names]
+motors = [EpicsMotor(f"DEMO:{name}:m1", name=name, settle_time=0.1) for name in names]
 stages = [EpicsSignalRO(f"DEMO:{name}:m1:Sim:Position", name=f"{name}_stage") for name in names]
 for device in (*motors, *stages):
     device.wait_for_connection(timeout=30)

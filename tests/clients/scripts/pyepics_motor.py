@@ -21,7 +21,7 @@ motor.set_position(7)
 assert (get("smsipc:m1.RBV"), get("smsipc:m1:Sim:Position")) == (7, 200)
 
 epics.caput("DEMO:smsipc:m1_able", "Disable", wait=True)
-assert (get("smsipc:m1.DISP"), get("smsipc:m1.STAT", as_string=True)) == (1, "DISABLE")
+assert (get("smsipc:m1.DISP"), get("smsipc:m1.DISA")) == (1, 1)
 assert get("smsipc:m1-MsgTxt", as_string=True) == "Disabled"
 epics.caput("DEMO:smsipc:m1_able", "Enable", wait=True)
 

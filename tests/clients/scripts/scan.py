@@ -8,7 +8,8 @@ from bluesky.plans import scan
 from ophyd import EpicsMotor, EpicsSignalRO
 
 pv = sys.argv[1]
-motor = EpicsMotor(pv, name="motor")
+# The settle time keeps clear of a race in ophyd: see docs/motor-record.md.
+motor = EpicsMotor(pv, name="motor", settle_time=0.1)
 stages = [EpicsSignalRO(f"{pv}:Sim:Position", name="stage")] if "--sim" in sys.argv else []
 for device in (motor, *stages):
     device.wait_for_connection(timeout=30)

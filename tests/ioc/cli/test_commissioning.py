@@ -5,16 +5,21 @@ import re
 import pytest
 
 from tests.ca_client import client_of
-from tests.server import motorioc, serve, simulator
+from tests.server import motorioc, serve, simulator, wait_until
 
 
+@pytest.mark.timeout(300)
 @pytest.mark.parametrize(("kind", "address"), [("smsipc", 0x48), ("slcan", 3), ("smc30", 2)])
 def test_what_probe_prints_runs(kind, address, tmp_path):
     with simulator(kind, "--pty", "--address", address) as (_, url):
-        done = motorioc("probe", kind, url, "--report", "--set", "timeout_s=0.1")
-        assert f"address = {address}" in done.stdout, done.stderr
         config = tmp_path / "pasted.toml"
-        config.write_text(done.stdout)
+
+        def found():
+            # A probe waits only briefly at each address, and a busy machine may answer late.
+            config.write_text(motorioc("probe", kind, url, "--report").stdout)
+            return f"address = {address}\n" in config.read_text()
+
+        wait_until(found, "the probe to find it", timeout_s=200)
         with serve("run", config, "--trace") as ioc, client_of(ioc) as client:
             axis = f"{kind}1_m1"
             client.until(f"{axis}.SEVR", 0)

@@ -69,7 +69,7 @@ async def test_a_bad_number_is_explained_in_the_message(value):
 
 
 async def test_a_readback_carries_the_time_at_which_it_was_sampled():
-    async with served(describe(VELO=1)) as (pv, beamline):
+    async with served(describe(VELO=1)) as (pv, _):
         readback, ages = pv("m1.RBV"), []
         moving = pv("m1.DIFF")
         moving.listen(lambda: ages.append(moving.timestamp - readback.timestamp))
@@ -82,8 +82,8 @@ async def test_a_readback_carries_the_time_at_which_it_was_sampled():
 @pytest.mark.parametrize("pair", PAIRS)
 async def test_every_parameter_is_a_pv_that_reads_and_takes_its_own_value_back(pair):
     async with served(describe(pair)) as (pv, beamline):
-        driver = beamline.config.controllers["rack"].driver
-        for stem, owner in (("T:rack:", driver), ("m1:", driver.axis_type)):
+        controller = beamline.controllers["rack"].controller
+        for stem, owner in (("T:rack:", controller), ("m1:", controller.axes[0])):
             for parameter in owner.parameters:
                 channel = pv(stem + parameter.pv_name)
                 assert channel.writable == parameter.writable
@@ -99,11 +99,15 @@ async def test_a_parameter_is_checked_watched_and_invalid_while_out_of_reach():
     async with served(describe()) as (pv, _):
         with pytest.raises(PutRefused, match="not one of 1, 2, 4, 8, 16"):
             pv("m1:Microsteps").put(3)
+        assert "Microsteps refused: 3 is not" in pv("m1-MsgTxt").value
         counter = pv("m1:Counter")
         counter.listen(lambda: None)
         move = pv("m1").put(1, client_waits=True)
         with pytest.raises(PutRefused, match="moving"):
             await pv("m1:Microsteps").write(4)
+        with pytest.raises(PutRefused, match="moving"):
+            await pv("T:rack:Reset").write(1)
+        assert "Reset refused" in pv("T:rack:Message").value
         await move
         await until(lambda: counter.value == 501_000)
         await pv("T:rack:Sim:Unplug").write(1)

@@ -1,0 +1,55 @@
+"""The IOCs that are measured."""
+
+import itertools
+import json
+import os
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from tests.bench.simulators import simulators
+from tests.drivers.pairs import PAIRS
+from tests.server import serve
+
+FIELDS = {"MRES": 0.001, "VELO": 2, "ACCL": 0.1}
+BASELINE = {"predict": False, "moving_poll_s": 0.1}
+
+_numbers = itertools.count()
+
+
+def table(heading, keys):
+    return "".join([f"[{heading}]\n", *(f"{k} = {json.dumps(v)}\n" for k, v in keys.items())])
+
+
+@contextmanager
+def ioc(name, axes=1, controller_keys=None):
+    """Yield an IOC, with `.axes` (their names), `.simulators` and `.start_s`.
+
+    Each has a prefix of its own, so that no client's cache outlives it.
+    """
+    pair, prefix = PAIRS[name], f"B{next(_numbers)}:"
+    per_controller = {"smsipc": 6, "sm32": 3}.get(name, 1)
+    count = -(-axes // per_controller)
+    with ExitStack() as stack:
+        # I/O ports cannot be served from another process, so that simulator is inside the IOC.
+        process, urls = (
+            (None, [None]) if name == "sm32" else stack.enter_context(simulators(name, count))
+        )
+        text = f'prefix = "{prefix}"\n'
+        for number, url in enumerate(urls):
+            keys = {"type": pair.type} | pair.settings | ({"url": url} if url else {})
+            text += table(f"controllers.c{number}", keys | (controller_keys or {}))
+        for number in range(axes):
+            controller, channel = divmod(number, per_controller)
+            keys = {"controller": f"c{controller}", "channel": channel}
+            text += table(f"axes.m{number}", keys | FIELDS | pair.axis_settings)
+        config = Path(stack.enter_context(tempfile.TemporaryDirectory()), "bench.toml")
+        config.write_text(text)
+        started = time.monotonic()
+        running = stack.enter_context(
+            serve("run", config, *([] if process else ["--sim"]), env=dict(os.environ))
+        )
+        running.start_s, running.started = time.monotonic() - started, started
+        running.axes, running.simulators = [f"{prefix}m{n}" for n in range(axes)], process
+        yield running
