@@ -1,6 +1,7 @@
 """Time. The running event loop is the clock, so a test injects time by choosing the loop."""
 
 import asyncio
+import math
 import select
 import selectors
 import time
@@ -13,6 +14,11 @@ Ready = list[tuple[selectors.SelectorKey, int]]
 
 def now() -> float:
     return asyncio.get_running_loop().time()
+
+
+def next_tick(after: float, period_s: float) -> float:
+    """The next multiple of the period. Polls made together cost a fraction of those made apart."""
+    return (math.floor(after / period_s + 0.1) + 1) * period_s
 
 
 def unix_offset_s() -> float:

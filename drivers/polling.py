@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
 
-from drivers.clock import now
+from drivers.clock import next_tick, now
 from drivers.contract import Axis, AxisStatus, CommError, Profile, Refused
 from drivers.links.link import Link, Priority, urgency
 from drivers.prediction import Predictor, travel_time_s
@@ -256,12 +256,12 @@ class AxisPoller:
         self._yields = _Yields.TO_ANY
         round_trip_s = self._link.health.round_trip_s
         nominal_s += self.axis.capabilities.settle_s
-        nominal_end = due = (sampled_at := now()) + nominal_s
+        nominal_end = due = now() + nominal_s
+        sample_at = now() + self._rates.moving_s
         if nominal_s < math.inf:
             due += self._predictor.correction_s(nominal_s, round_trip_s)
         last_moving_s: float | None = None
         while not self._orders:
-            sample_at = sampled_at + self._rates.moving_s
             time = now()
             end_at = due if time < due else time + OVERDUE_FRACTION * (time - due)
             # A sample just before the end would be in the way of the poll that matters.
@@ -279,7 +279,7 @@ class AxisPoller:
             if for_end or asked_at >= due:
                 last_moving_s = asked_at - nominal_end
             if status:
-                sampled_at = asked_at
+                sample_at = next_tick(asked_at, self._rates.moving_s)
                 self._note(status)
 
     def _arrived(self, status: AxisStatus, target: int | None) -> bool:

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
+from drivers.clock import next_tick
 from drivers.contract import Axis, CommError, Controller, DriverError, PowerLost
 from drivers.links.link import Priority, urgency
 from drivers.polling import AxisPoller, PollRates
@@ -74,7 +75,7 @@ class Supervisor:
         """Wait for the stops under way, deliver those still owed, and let the controller go."""
         try:
             async with asyncio.timeout(SHUT_DOWN_S):
-                while self.online and any(poller.in_motion for poller in self.pollers):  # noqa: ASYNC110
+                while self.online and any(poller.in_motion for poller in self.pollers):
                     await asyncio.sleep(0.01)
         except TimeoutError:
             log.error("%s: an axis has not come to rest", self.name)
@@ -152,7 +153,8 @@ class Supervisor:
             return
         count = len(self.pollers)
         turn_s = min(self._rates.idle_s / count, self.controller.max_silence_s / 4)
-        self._timer = asyncio.get_running_loop().call_later(turn_s, self._poll_in_turn, turn + 1)
+        loop = asyncio.get_running_loop()
+        self._timer = loop.call_at(next_tick(loop.time(), turn_s), self._poll_in_turn, turn + 1)
         if turn:
             self.pollers[turn % count].poll()
 

@@ -331,7 +331,7 @@ class Smc30Simulator(SerialDevice):
             self._next_line += 1
             self._compile(self.program[self._next_line - 1])()
             await asyncio.sleep(max(LINE_S, self._busy_until - now()))
-            while self.stage.moving:  # noqa: ASYNC110 (a stage moves only when it is looked at)
+            while self.stage.moving:
                 await asyncio.sleep(0.01)
         self._runner = None
 

@@ -1,6 +1,7 @@
 """One motor of an SMSIPC card."""
 
 import asyncio
+from functools import lru_cache
 
 from drivers.contract import Axis, AxisStatus, Capabilities, Profile, Refused, Settings, Value
 from drivers.smsipc import parameters
@@ -30,16 +31,9 @@ class SmsipcAxis(Axis):
 
     @property
     def capabilities(self) -> Capabilities:
-        prescalers = self._prescalers
-        return Capabilities(
-            min_position=self._minimum - self._card.origin,
-            max_position=self.maximum - self._card.origin,
-            min_steps_per_s=Codes(prescalers[-1]).steps_per_s,
-            max_steps_per_s=Codes(prescalers[0], MAX_SPEED_CODE).steps_per_s,
-            enable=self._card.firmware >= Firmware.POWER_SWITCH,
-            zero_at_power_on=False,
-            microsteps=self._microsteps,
-        )
+        origin, enable = self._card.origin, self._card.firmware >= Firmware.POWER_SWITCH
+        low, high = self._minimum - origin, self.maximum - origin
+        return _capabilities(low, high, self._prescalers, enable, self._microsteps)
 
     def quantise(self, profile: Profile) -> Profile:
         codes = self._codes_for(profile)
@@ -229,3 +223,18 @@ class SmsipcAxis(Axis):
             fault=fault or self.motion.stall,
             note=note,
         )
+
+
+@lru_cache(maxsize=256)  # asked for several times at every poll
+def _capabilities(
+    low: int, high: int, prescalers: range, enable: bool, microsteps: int
+) -> Capabilities:
+    return Capabilities(
+        min_position=low,
+        max_position=high,
+        min_steps_per_s=Codes(prescalers[-1]).steps_per_s,
+        max_steps_per_s=Codes(prescalers[0], MAX_SPEED_CODE).steps_per_s,
+        enable=enable,
+        zero_at_power_on=False,
+        microsteps=microsteps,
+    )

@@ -16,6 +16,7 @@ from drivers.smsipc.channel import MAX_WRITES, Channel, Reading, describe, rejec
 from drivers.smsipc.protocol import LIMITS, SWITCHES, Answer, Read, Status, Write, decode_status
 
 START_LAG_S = 0.1  # how long after a start the card may still say that the motor stands
+STATUS_EVERY_S = 0.45  # during a move; a counter that stops is looked into at once
 RECOUNT_S = 10.0  # at rest, only a restart changes the counter; it is read this often even so
 
 
@@ -66,7 +67,7 @@ class Motion:
         self._direction: Status | None = None
 
     async def sample(self) -> Sample:
-        return await self._sample_given(await self._read_status())
+        return await self._sample_progress() or await self._sample_given(await self._read_status())
 
     async def sample_if_done(self) -> Sample | None:
         status = await self._read_status()
@@ -202,6 +203,22 @@ class Motion:
             await self._marker.check()
         return self._settle(Sample(status, counter.value, counter.sampled_at))
 
+    async def _sample_progress(self) -> Sample | None:
+        """A counter that is still on its way says enough, for a while, and halves the traffic."""
+        move, status = self._move, self._status
+        if not (move and status and move.reached != move.start and status & Status.MOVING):
+            return None
+        if self.stall_below or self._marker.due or now() > self._status_at + STATUS_EVERY_S:
+            return None
+        self._marker.raise_if_lost()
+        counter = await self._channel.read(Read.COUNTER)
+        telling = (move.reached, move.target, self.power_on_count)
+        if counter.strays or counter.value in telling or not move.could_be_at(counter):
+            return None
+        self._marker.heard(counter)
+        move.reached = counter.value
+        return Sample(status, counter.value, counter.sampled_at, moving=True)
+
     async def _sample_idle(self, rest: Sample) -> Sample:
         """The counter stands unless the card has restarted. One axis of a round asks for all."""
         marker = self._marker
@@ -239,8 +256,7 @@ class Motion:
                     move.reached = counter.value
                     break
                 counter, suspect = await self._channel.read(Read.COUNTER), True
-            if self.power_on_count is not None:
-                suspect |= abs(self.power_on_count - move.start) <= abs(move.target - move.start)
+            suspect |= counter.value == self.power_on_count
         if suspect or not move:
             await self._marker.check()
         if move and self.stall_below and not self.stall:

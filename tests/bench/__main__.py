@@ -2,11 +2,13 @@
 
 import argparse
 import asyncio
+import compileall
 import os
 import resource
 
 from tests.bench.figures import row
 from tests.ca_env import ca_environment, free_port
+from tests.server import ROOT
 
 SECTIONS = ("dead_time", "one_step", "scans", "stops", "crowds", "databases")
 
@@ -34,6 +36,8 @@ def main():
         os.environ.update(ca_environment(free_port()))
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # there are 427 serial lines
+    for package in ("ioc", "drivers"):
+        compileall.compile_dir(ROOT / package, quiet=1)  # as an installation does
     asyncio.run(measure(arguments.only or SECTIONS, arguments.pv))
 
 

@@ -11,7 +11,6 @@ import aioca
 from tests.bench.databases import load_seconds
 from tests.bench.figures import Figure, median_and_p99_ms, spread
 from tests.bench.iocs import ioc
-from tests.bench.moves import ready
 
 WATCH_S = 10
 MOVING = 64
@@ -36,8 +35,9 @@ async def cpu_percent(process, work):
 
 async def at_rest(running):
     """Return the time until every axis is out of alarm, the memory, and the idle CPU."""
-    await ready(*running.axes[5::6], running.axes[-1])
-    start_s = time.monotonic() - running.started
+    start_s, severities = running.start_s, [f"{axis}.SEVR" for axis in running.axes]
+    while any(await aioca.caget(severities, timeout=60)):
+        start_s = time.monotonic() - running.started
     await asyncio.sleep(3)
     idle = await cpu_percent(running.process, asyncio.sleep(WATCH_S))
     return start_s, memory_mb(running.process), idle

@@ -28,7 +28,8 @@ import sys, time
 from bluesky import RunEngine
 from bluesky.plans import scan
 from ophyd import EpicsMotor
-motor, engine = EpicsMotor(sys.argv[1], name="motor"), RunEngine()
+# With no settle time at all, a race in ophyd hangs the scan now and then.
+motor, engine = EpicsMotor(sys.argv[1], name="motor", settle_time=0.002), RunEngine()
 motor.wait_for_connection(timeout=30)
 motor.move(0.001)
 started = time.perf_counter()
@@ -39,7 +40,7 @@ print(time.perf_counter() - started)
 
 async def ready(*axes):
     for axis in axes:
-        while await aioca.caget(f"{axis}.SEVR", timeout=60):  # noqa: ASYNC110
+        while await aioca.caget(f"{axis}.SEVR", timeout=60):
             await asyncio.sleep(0.01)
 
 
@@ -57,11 +58,11 @@ async def time_moves(axis, steps, count, turn_after=sys.maxsize):
     return targets[WARM_UP:], np.array(seconds[WARM_UP:])
 
 
-def motion_s(name, steps):
+def motion_s(name, steps, ramp_s=FIELDS["ACCL"]):
     """The ramp that the controller really runs, and a servo's in-position time."""
     pair, speed = PAIRS[name], FIELDS["VELO"] / FIELDS["MRES"]
     axis = find_driver(pair.type)(pair.settings, Links()).add_axis(0, pair.axis_settings)
-    profile = axis.quantise(Profile(speed, speed / FIELDS["ACCL"]))
+    profile = axis.quantise(Profile(speed, speed / ramp_s))
     return travel_time_s(steps, profile) + axis.capabilities.settle_s
 
 
@@ -109,30 +110,25 @@ async def one_step():
             yield Figure(f"one step on the demo's {name}", spread(seconds), floor, "", "10 ms", met)
 
 
-def scan_s(axis, tries=3):
-    """With no settle time and no detector, ophyd's own race may hang a scan on a busy machine."""
+def scan_s(axis):
     command = [sys.executable, "-c", SCAN, axis]
-    try:
-        done = subprocess.run(command, capture_output=True, check=True, timeout=40)
-    except subprocess.TimeoutExpired:
-        if tries == 1:
-            raise
-        return scan_s(axis, tries - 1)
+    done = subprocess.run(command, capture_output=True, check=True, timeout=60)
     return float(done.stdout.split()[-1])
 
 
 async def scans():
-    for name, target in (("smsipc", 2.5), ("can", 5)):
+    for name, ramp_s, target in (("smsipc", 0.1, 2.5), ("can", 0.1, 5), ("can", 0.002, 5)):
         seconds = []
         for keys in ({}, BASELINE):
             with ioc(name, 1, keys) as running:
                 await ready(running.axes[0])
+                await aioca.caput(f"{running.axes[0]}.ACCL", ramp_s, wait=True)
                 seconds.append(scan_s(running.axes[0]))
         ours, baseline = seconds
         yield Figure(
-            f"100-point bluesky scan, {name}",
+            f"100-point bluesky scan, {name}, ACCL {ramp_s}",
             f"{ours:.2f} s, {baseline / ours:.1f}x",
-            f"{100 * (floor_s(name, 1, 100) + motion_s(name, 1)):.2f} s",
+            f"{100 * (floor_s(name, 1, 100) + motion_s(name, 1, ramp_s)):.2f} s",
             f"{baseline:.2f} s",
             f"{target}x",
             baseline / ours >= target,
@@ -152,7 +148,7 @@ async def stops():
             sent = time.monotonic()
             await aioca.caput(f"{first}.STOP", 1)
             await asyncio.sleep(0.05)
-            while not await aioca.caget(f"{first}.DMOV"):  # noqa: ASYNC110
+            while not await aioca.caget(f"{first}.DMOV"):
                 await asyncio.sleep(0.01)
             seen = map(float, re.findall(r"stop (\S+)", simulators.output))
             delays.append(min(at for at in seen if at > sent) - sent)

@@ -49,7 +49,8 @@ def test_a_scan_through_a_simulator_in_another_process(link, tmp_path):
         config = tmp_path / "beamline.toml"
         config.write_text(
             RACK.format(kind="smsipc", url=url)
-            + 'address = 0x50\ntimeout_s = 1\n[axes.x]\ncontroller = "rack"\nchannel = 2\nMRES = 0.001'
+            + "address = 0x50\ntimeout_s = 1\n"
+            + '[axes.x]\ncontroller = "rack"\nchannel = 2\nMRES = 0.001'
         )
         with serve("run", config) as ioc:
             ioc.client("-m", "tests.clients.scripts.await_online", "T:x")

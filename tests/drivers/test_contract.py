@@ -140,7 +140,7 @@ async def test_move_returns_at_once_and_readbacks_carry_their_time(pair):
 async def test_status_if_done_never_says_done_early(pair):
     async with rig(pair) as r, asyncio.timeout(10):
         await r.axis.move(400, FAST)
-        while (status := await r.axis.status_if_done()) is None or status.moving:  # noqa: ASYNC110
+        while (status := await r.axis.status_if_done()) is None or status.moving:
             await asyncio.sleep(0.005)
         assert not r.stage.moving
         assert status.position == near(r, 400)

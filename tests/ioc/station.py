@@ -33,7 +33,7 @@ def describe(pair="smsipc", options=None, parameters=None, count=1, **fields):
 
 async def until(condition, timeout_s=60):
     async with asyncio.timeout(timeout_s):
-        while not condition():  # noqa: ASYNC110
+        while not condition():
             await asyncio.sleep(0.005)
 
 

@@ -125,7 +125,7 @@ async def echo_once_back(line):
 
 
 async def until(condition):
-    while not condition():  # noqa: ASYNC110
+    while not condition():
         await asyncio.sleep(0.005)
 
 

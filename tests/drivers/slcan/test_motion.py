@@ -79,7 +79,7 @@ async def test_a_stop_that_got_half_way_is_finished_by_the_next_poll(via):
     async with board(via) as r:
         await r.axis.move(4000, FAST)
         stop = asyncio.create_task(r.axis.stop())
-        while "st" not in obeyed(r):  # noqa: ASYNC110
+        while "st" not in obeyed(r):
             await asyncio.sleep(0.0001)
         r.device.faults.unplugged = True
         with pytest.raises(CommError):

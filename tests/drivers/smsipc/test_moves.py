@@ -235,7 +235,7 @@ async def test_twelve_motors_of_two_cards_share_a_lossy_line():
 
         async def go(axis, target):
             await axis.move(target, FAST)
-            while (status := await axis.status()).moving:  # noqa: ASYNC110
+            while (status := await axis.status()).moving:
                 await asyncio.sleep(0.1)
             return status.position
 

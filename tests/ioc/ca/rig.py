@@ -44,7 +44,7 @@ def group_of(channels, prefix=""):
 
 async def until(condition):
     async with asyncio.timeout(WAIT_S):
-        while not condition():  # noqa: ASYNC110
+        while not condition():
             await asyncio.sleep(0.002)
 
 
