@@ -1,6 +1,7 @@
 """Serve a beamline until a signal comes: what `run` and `demo` share."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -31,6 +32,8 @@ log = logging.getLogger("motorioc")
 def serve(config: Beamline, state: Path, *, simulate: bool, loopback_only: bool = False) -> None:
     if any(axis.controller is None for axis in config.axes):
         fail(f"{config.source} names no controllers: load it from a TOML file that does")
+    # A round of polls makes thousands of short-lived objects, none of which needs collecting.
+    gc.set_threshold(20_000)
     try:
         with closing(open_store(state, simulate)) as store, ThreadPoolExecutor(1) as disk:
             server = Server(
