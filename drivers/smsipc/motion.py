@@ -257,6 +257,9 @@ class Motion:
                     break
                 counter, suspect = await self._channel.read(Read.COUNTER), True
             suspect |= counter.value == self.power_on_count
+            if self.power_on_count is not None and self._marker.read_at < move.sent_at:
+                # After a restart just before the move, the counts would look right.
+                suspect |= abs(self.power_on_count - move.start) <= abs(move.target - move.start)
         if suspect or not move:
             await self._marker.check()
         if move and self.stall_below and not self.stall:
