@@ -98,7 +98,8 @@ async def crowds():
 
 
 async def databases():
-    small, large = load_seconds(5000), load_seconds(50_000)
-    yield Figure("loading 5,000 records", f"{small:.2f} s", "", "", "5 s", small < 5)
-    measured = f"{large:.1f} s, {large / small:.1f}x"
-    yield Figure("loading 50,000 records", measured, "", "", "about 10x", large < 12 * small)
+    for form, substitutions in (("records", False), ("substitutions", True)):
+        small, large = (load_seconds(n, substitutions=substitutions) for n in (5000, 50_000))
+        yield Figure(f"loading 5,000 {form}", f"{small:.2f} s", "", "", "5 s", small < 5)
+        measured = f"{large:.1f} s, {large / small:.1f}x"
+        yield Figure(f"loading 50,000 {form}", measured, "", "", "about 10x", large < 12 * small)

@@ -1,4 +1,4 @@
-"""How long a configuration takes to load: `python -m tests.bench.databases`."""
+"""How long a configuration takes to load."""
 
 import subprocess
 import sys
@@ -84,10 +84,3 @@ def toml_seconds(axes: int) -> float:
         path = Path(folder, "ioc.toml")
         path.write_text("".join(cards + tables))
         return float(subprocess.check_output([sys.executable, "-c", _TIMED_LOAD, path]))
-
-
-if __name__ == "__main__":
-    print(f"256 axes in TOML: {min(toml_seconds(256) for _ in range(5)):.2f} s, the best of 5")
-    for count in (5_000, 50_000):
-        flat, rows = load_seconds(count), load_seconds(count, substitutions=True)
-        print(f"{count:,} records: {flat:.2f} s as a database, {rows:.2f} s as substitutions")
