@@ -76,7 +76,6 @@ class CanWire:
     def __init__(self, bitrate: int) -> None:
         self.bitrate = bitrate
         self.devices: list[CanDevice] = []
-        self.frame_count = 0  # in both directions
         self._on_frame: OnFrame | None = None
         self._free_at = 0.0
         self._heard_at: float | None = None
@@ -133,7 +132,6 @@ class CanWire:
         asyncio.get_running_loop().call_at(arrival, self._reach_host, frame)
 
     def _occupy(self, frame: Frame, ready_at: float) -> float:
-        self.frame_count += 1
         self._free_at = max(ready_at, self._free_at) + frame_bits(frame) / self.bitrate
         return self._free_at
 
