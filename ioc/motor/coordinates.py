@@ -100,6 +100,13 @@ def has_limits(values: Values) -> bool:
     return bool(values.dial_high_limit or values.dial_low_limit)
 
 
+def side_outside(values: Values, dial: float) -> int:
+    """+1 or -1 if `dial` is over a step beyond the high or the low user limit, otherwise 0."""
+    slack = abs(values.step_size)
+    above, below = dial > values.dial_high_limit + slack, dial < values.dial_low_limit - slack
+    return has_limits(values) * direction(values) * (1 if above else -below)
+
+
 def allowed_range(values: Values) -> tuple[float, float]:
     """The dial range open to a move: the limits, and the way back to them from outside."""
     if not has_limits(values):

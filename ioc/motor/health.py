@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from drivers.contract import AxisStatus, Capabilities
+from ioc.motor import coordinates
 from ioc.motor.fields import Condition, Msta, Severity
 from ioc.motor.position import Position
 from ioc.motor.values import Values
@@ -42,9 +43,8 @@ class Health:
             alarms.append((Condition.LINK, Severity.MAJOR))
         if values.disabled:
             alarms.append((Condition.DISABLE, values.disabled_severity))
-        if values.switch_severity and (values.high_switch or values.low_switch):
-            side = Condition.HIGH if values.high_switch else Condition.LOW
-            alarms.append((side, values.switch_severity))
+        if side := _limit_in_alarm(values):
+            alarms.append((Condition.HIGH if side > 0 else Condition.LOW, values.switch_severity))
         for condition, severity, sign in _THRESHOLDS:
             if values[severity] and (values.readback - values[condition.name]) * sign >= 0:
                 alarms.append((condition, values[severity]))
@@ -61,9 +61,10 @@ class Health:
         if values.disabled and not self.interlock_lost:
             reasons.append("Disabled")
         if values.severity and not any(reasons):
+            if not _limit_in_alarm(values):
+                return f"The readback is past {Condition(values.condition).name}"
             at_switch = values.high_switch or values.low_switch
-            where = "on a limit switch" if at_switch else f"past {Condition(values.condition).name}"
-            return f"The readback is {where}"
+            return f"The axis is {'on a limit switch' if at_switch else 'outside its soft limits'}"
         told: list[str] = []
         for reason in reasons:
             if reason and not any(reason in earlier for earlier in told):
@@ -90,3 +91,12 @@ class Health:
             (Msta.HOMED, position.homed),
         )
         return sum(flag for flag, present in flags if present)
+
+
+def _limit_in_alarm(values: Values) -> int:
+    """+1 or -1 if HLSV applies on the high or the low side, for a switch or a soft limit."""
+    if not values.switch_severity:
+        return 0
+    if values.high_switch or values.low_switch:
+        return 1 if values.high_switch else -1
+    return coordinates.side_outside(values, values.dial_target)

@@ -15,6 +15,7 @@ from ioc.motor.position import Position
 from ioc.motor.values import Values
 
 STUCK_S = 3.0  # with no change of position; more at speeds of a few steps a second
+MIP_RETRY = 0x40
 
 
 class Drive(Protocol):
@@ -128,6 +129,9 @@ class Motion:
             step = next(self._plan, None)
         except Shortfall as shortfall:
             step, self._shortfall = None, shortfall
+        if isinstance(step, Leg | Run) and self._values.disabled:
+            # An interlock may follow DMOV, and so trip between the request and its first step.
+            step, self._shortfall = None, Shortfall(Cause.HALTED, "Stopped by being disabled")
         if step is None:
             self._end()
         else:
@@ -149,6 +153,7 @@ class Motion:
             (self._drive.home if step.search else self._drive.jog)(step.direction, step.profile)
 
     def _head(self, up: bool) -> None:
+        self._planner.has_moved = True
         self._values.commanded_up = self._values.travelling_up = up
 
     def _stop(self) -> None:
@@ -159,7 +164,13 @@ class Motion:
 
     def _enter(self, phase: Phase, step: Step | None = None) -> None:
         self.phase, self.step, self._progress = phase, step, None
-        self._values.progress = phase.value
+        values = self._values
+        bits = Phase.STOPPING.value if phase is Phase.PAUSED else phase.value
+        if phase in (Phase.JOGGING, Phase.HOMING) and (values["JOGR"] or values["HOMR"]):
+            bits <<= 1
+        elif phase is Phase.MOVING and self._pausable and values.retries:
+            bits |= MIP_RETRY
+        values.progress = bits
 
     def _end(self) -> None:
         shortfall, self._shortfall, self._plan = self._shortfall, None, iter(())

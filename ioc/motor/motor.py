@@ -42,6 +42,8 @@ class Motor:
         self._outside_reading: float | None = None
         self._connected_once = False
         self._unstoppable = False
+        self._count_sample = self.status  # the latest while a new count is being defined
+        self._count_superseded = False
         self._show(replace(self.status, position=position.steps or 0))
         coordinates.sync_target(values)
         self.publish()
@@ -54,6 +56,15 @@ class Motor:
     def jog_direction(self) -> int:
         direction: int = self.values["JOGF"] - self.values["JOGR"]
         return direction
+
+    @property
+    def homing(self) -> bool:
+        return bool(self.values["HOMF"] or self.values["HOMR"]) and not self.motion.aborting
+
+    @property
+    def redefining(self) -> bool:
+        """Whether the counter is taking a value that a client gave it. Nothing moves meanwhile."""
+        return self.motion.phase is Phase.DEFINING and not self.planner.has_moved
 
     def publish(self) -> None:
         """Tell the observers what has changed, with DMOV first if it fell and last if it rose."""
@@ -108,8 +119,9 @@ class Motor:
             self.report_shortfall(shortfall)
             if shortfall.cause is not Cause.MISSED:
                 coordinates.sync_target(values)
-        if values.go_mode == Spmg.MOVE:
+        if values.go_mode == Spmg.MOVE and self.planner.has_moved:
             values.go_mode = values["LSPG"] = Spmg.PAUSE
+        self.planner.has_moved = False
         values.moving = values.raw_velocity = 0
         values.done = True
         self.publish()
@@ -123,13 +135,13 @@ class Motor:
         values = self.values
         if self.motion.phase is Phase.IDLE:
             self.drive.ensure_stopped()
-            return
-        short_of = f", short of {values.show(values.target)}" if self.motion.is_move else ""
-        self.motion.abort(Shortfall(Cause.HALTED, f"Stopped by {why}{short_of}"))
+        elif not self.redefining:
+            short_of = f", short of {values.show(values.target)}" if self.motion.is_move else ""
+            self.motion.abort(Shortfall(Cause.HALTED, f"Stopped by {why}{short_of}"))
 
     def redefine(self, steps: int) -> None:
         """Give the counter a new value. The readback shows it at once, so it is never half way."""
-        self.position.moving = True
+        self.position.moving, self._count_superseded = True, self.redefining
         self._show(replace(self.status, position=steps))
         self.begin()
         self.motion.start(iter([Define(steps)]))
@@ -166,7 +178,7 @@ class Motor:
             self.planner.status = status
             return
         if phase is Phase.DEFINING:
-            self.planner.status = status  # shown by `ended`; this may be from before the definition
+            self._count_sample = status  # shown by `ended`; this may be from before the definition
             return
         self._observe(status)
         if phase is Phase.IDLE:
@@ -174,12 +186,14 @@ class Motor:
         else:
             self._watch_motion(status)
         values.status_update = 0
-        if status.moving or phase is Phase.IDLE:
+        if status.moving or phase in (Phase.IDLE, Phase.PAUSED):
             self.publish()  # the last sample of a step goes out with `ended`
 
     def ended(self, refusal: str) -> None:
         step, status = self.motion.step, self.status
-        if isinstance(step, Define):
+        superseded, self._count_superseded = self._count_superseded, False
+        if isinstance(step, Define) and (refusal or not superseded):
+            status = self._count_sample
             error = abs(status.position - step.position)
             if refusal or error > self.axis.capabilities.tolerance_steps:
                 self.position.distrust(f"the controller did not take the count {step.position}")
@@ -203,7 +217,7 @@ class Motor:
     def recover(self, status: AxisStatus, kept: bool) -> int | None:
         can, position = self.axis.capabilities, self.position
         count, message = None, ""
-        if not kept:
+        if not kept or position.imported:
             count, message = position.restore(status, can, self.values.restore_mode, self._as_user)
         elif not self._connected_once:
             if position.moving and status.moving:
@@ -222,10 +236,8 @@ class Motor:
         self._observe(status)
         self.position.moving = status.moving
         coordinates.sync_target(values)
-        if first and coordinates.has_limits(values):
-            slack = abs(values.step_size)
-            low, high = values.dial_low_limit - slack, values.dial_high_limit + slack
-            values.limit_violated = not low <= values.dial_readback <= high
+        if first:
+            values.limit_violated = bool(coordinates.side_outside(values, values.dial_readback))
         self._watch_idle(status)
         self.publish()
 

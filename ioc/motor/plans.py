@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
+from itertools import count
 
 from drivers.contract import Axis, AxisStatus, Profile
 from ioc.motor import coordinates, speeds
@@ -18,7 +20,7 @@ CREEP_FRACTION = 0.1
 
 
 class Phase(Enum):
-    """The states of an axis. The values are what MIP shows, as near to the C record's as can be."""
+    """The states of an axis. The values are the C record's bits for them in MIP."""
 
     IDLE = 0
     JOGGING = 0x1
@@ -88,25 +90,25 @@ class Planner:
 
     def __init__(self, values: Values, axis: Axis, options: AxisOptions, position: Position):
         self.status = AxisStatus(0, moving=False, time=0.0)
+        self.has_moved = False  # since DMOV fell
         self._values, self._axis, self._options, self._position = values, axis, options, position
 
     def move(self) -> Plan:
         values = self._values
         legs = self.legs_to(values.dial_target)
-        if not legs:
+        if not legs and not self.has_moved:
             return
         values.retries = 0
-        while True:
+        for retry in count(1):
             yield from self._travel(legs)
-            if values.settle_s:
-                yield Dwell(values.settle_s)
+            yield from self._settle()
             if abs(values.dial_error) < values.retry_deadband * (1 - 1e-9):
                 values.missed = False
                 return
             if values.max_retries:
-                values.retries = min(values.retries + 1, 2**15 - 1)
-                values.missed = values.retries > values.max_retries
-            if values.retries > values.max_retries or not values.max_retries:
+                values.retries = min(retry, 2**15 - 1)
+                values.missed = retry > values.max_retries
+            if retry > values.max_retries:
                 message = f"Missed {values.show(values.target)} after {values.max_retries} retries"
                 raise Shortfall(Cause.MISSED, message)
             if values.retry_mode == RetryMode.IN_POSITION:
@@ -122,14 +124,16 @@ class Planner:
         if reason := coordinates.violation(values, dial):
             raise Shortfall(Cause.LIMIT, reason)
         same_step = coordinates.to_steps(values, dial) == coordinates.to_steps(values, here)
-        if same_step or (not retry and abs(dial - here) < values.target_deadband):
+        # SPDB keeps an axis at rest. It must not cut short one that has set out.
+        if same_step or (not self.has_moved and abs(dial - here) < values.target_deadband):
             return []
         # A retry on the counter repeats the whole approach; on an encoder it corrects from here.
         repeats = retry and not values.uses_outside_encoder
         preferred = not repeats and (dial > here) == (values.backlash > 0)
         alike = (values.backlash_speed, values.backlash_ramp_s) == (values.speed, values.ramp_s)
         fraction = values.fraction * (self._retry_fraction() if retry else 1)
-        if abs(values.backlash) < abs(values.step_size) or (preferred and alike):
+        fraction = max(fraction, min(abs(values.step_size / (dial - here)), 1))  # a step at least
+        if not self._has_backlash(dial) or (preferred and alike):
             legs = [self._leg(Phase.MOVING, _part_way(here, dial, 1 if repeats else fraction))]
         elif preferred and abs(dial - here) <= abs(values.backlash) + abs(values.step_size):
             legs = [self._leg(Phase.BACKLASH, _part_way(here, dial, fraction))]
@@ -172,12 +176,12 @@ class Planner:
         """Take out the backlash where a jog has ended, if there is room."""
         values = self._values
         coordinates.sync_target(values)
-        if abs(values.backlash) >= abs(values.step_size) and not self._position.doubt:
-            try:
+        legs: list[Leg] = []
+        if self._has_backlash(values.dial_target) and not self._position.doubt:
+            with suppress(Shortfall):
                 legs = self._approach(values.dial_target)
-            except Shortfall:
-                return
-            yield from self._travel(legs)
+        yield from self._travel(legs)
+        yield from self._settle()
 
     def home(self, direction: int) -> Plan:
         """`direction` is on the dial. Homing ignores the soft limits."""
@@ -196,6 +200,7 @@ class Planner:
         else:
             yield from self._home_on_switch(raw_direction, profile, home)
         self._position.homed = True
+        yield from self._settle()
         coordinates.sync_target(values)
 
     def _home_on_switch(self, direction: int, profile: Profile, home: int) -> Plan:
@@ -234,10 +239,20 @@ class Planner:
             if abs(leg.target - self.status.position) > self._axis.capabilities.tolerance_steps:
                 self._require_free(distance, "Stopped")
 
+    def _settle(self) -> Plan:
+        if self._values.settle_s:
+            yield Dwell(self._values.settle_s)
+
     def trespass(self, leg: Leg) -> str:
         values = self._values
         dial = values.dial_readback + (leg.target - self.status.position) * values.step_size
         return coordinates.violation(values, dial)
+
+    def _has_backlash(self, dial: float) -> bool:
+        """Not outside the soft limits, where one leg of the two would lead further out."""
+        values = self._values
+        outside = coordinates.side_outside(values, dial)
+        return abs(values.backlash) >= abs(values.step_size) and not outside
 
     def _approach(self, dial: float) -> list[Leg]:
         values = self._values

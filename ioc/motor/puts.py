@@ -1,5 +1,6 @@
 """What a client's put does to a motor."""
 
+import asyncio
 from collections.abc import Callable
 
 from ioc.motor import coordinates, settings
@@ -85,6 +86,9 @@ class Puts:
                 coordinates.sync_target(self._values)
         else:
             self._change(field, value)
+            if waits and field in settings.RESOLUTION and self._motor.redefining:
+                self._motor.waiting.append(asyncio.get_running_loop().create_future())
+                return self._motor.waiting[-1]
             return self._act(field)
         return None
 
@@ -92,7 +96,7 @@ class Puts:
         motor, values = self._motor, self._values
         busy = motor.motion.phase is not Phase.IDLE
         if field in (*settings.RESOLUTION, "URIP", "RRES", "RDBL") and value != values[field]:
-            if busy and motor.motion.phase is not Phase.DEFINING:
+            if busy and not motor.redefining:
                 raise PutError("the axis is moving")
             if field in settings.RESOLUTION:
                 self._change_resolution(field, float(value))
@@ -125,7 +129,7 @@ class Puts:
         if keeps_dial:
             steps = round(values.dial_readback / size)
         if steps != values.counter:
-            if motor.health.offline or motor.motion.phase is not Phase.IDLE:
+            if motor.health.offline:
                 raise PutError("the controller cannot take the new count now")
             if not can.min_position <= steps <= can.max_position:
                 raise PutError(f"the position would be {steps} steps, outside the counter")
@@ -141,9 +145,9 @@ class Puts:
         motor, step = self._motor, self._motor.motion.step
         if not coordinates.has_limits(self._values):
             self._values.limit_violated = False
-        elif motor.motion.phase is Phase.JOGGING:
+        if motor.motion.phase is Phase.JOGGING:
             motor.motion.start(motor.planner.jog(motor.jog_direction))
-        elif motor.motion.is_move and isinstance(step, Leg):
+        elif isinstance(step, Leg) and not motor.homing:
             reason = motor.planner.trespass(step)
             if reason:
                 motor.motion.abort(Shortfall(Cause.LIMIT, f"Stopped by a new limit. {reason}"))

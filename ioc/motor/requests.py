@@ -22,29 +22,36 @@ JOGS = ("JOGF", "JOGR")
 Completion = asyncio.Future[None] | None
 
 
-class _Queued(NamedTuple):
+class _Request(NamedTuple):
     field: str
     value: float
     completion: Completion
+    # As they were at the put: a calibration that waits its turn must never become a move.
+    calibrating: bool
+    offset_frozen: bool
 
 
 class Requests:
     def __init__(self, motor: Motor) -> None:
         self._motor, self._values = motor, motor.values
-        self._queue: deque[_Queued] = deque()
+        self._queue: deque[_Request] = deque()
         self._taking = False
         motor.after_finish = self._take_next
 
     def submit(self, field: str, value: float, waits: bool) -> Completion:
-        motor = self._motor
+        motor, values = self._motor, self._values
         completion = asyncio.get_running_loop().create_future() if waits else None
-        defining = motor.motion.phase is Phase.DEFINING and not self._homing
-        if defining or (waits and (motor.waiting or self._queue)):
-            if len(self._queue) >= MAX_QUEUED:
-                raise PutError(f"{MAX_QUEUED} puts are waiting already")
-            self._queue.append(_Queued(field, value, completion))
-            return completion
-        self._apply(field, value, completion)
+        calibrating = values.calibrating and field in TARGETS
+        request = _Request(field, value, completion, calibrating, bool(values.offset_frozen))
+        # What is barred now is refused now: by its turn the bar might have been lifted.
+        held = values.go_mode == Spmg.STOP or not values.powered
+        barred = values.disabled or (held and not calibrating)
+        if barred or not (motor.redefining or (waits and (motor.waiting or self._queue))):
+            self._apply(request)
+        elif len(self._queue) < MAX_QUEUED:
+            self._queue.append(request)
+        else:
+            raise PutError(f"{MAX_QUEUED} puts are waiting already")
         return completion
 
     def _take_next(self, shortfall: Shortfall | None) -> None:
@@ -54,16 +61,16 @@ class Requests:
         if self._taking:
             return  # a request that is over at once would otherwise recurse
         motor, self._taking = self._motor, True
-        while self._queue and not motor.waiting and motor.motion.phase is not Phase.DEFINING:
-            field, value, completion = self._queue.popleft()
+        while self._queue and not motor.waiting and not motor.redefining:
+            request = self._queue.popleft()
             try:
                 if self._values.puts_disabled:
                     raise PutError("puts are disabled by DISP")
-                self._apply(field, value, completion)
+                self._apply(request)
             except PutError as error:
-                refusal = motor.refused(field, str(error))
-                if completion:
-                    completion.set_exception(refusal)
+                refusal = motor.refused(request.field, str(error))
+                if request.completion:
+                    request.completion.set_exception(refusal)
             motor.publish()
         self._taking = False
 
@@ -75,16 +82,16 @@ class Requests:
             if put.completion:
                 put.completion.set_result(None)
 
-    def _apply(self, field: str, value: float, completion: Completion) -> None:
-        motor = self._motor
+    def _apply(self, request: _Request) -> None:
+        motor, field, completion = self._motor, request.field, request.completion
         if self._values.disabled:
             self._motor.refused(field, "the axis is disabled")
-        elif self._homing:
+        elif motor.homing:
             raise PutError("the axis is homing")
         else:
             try:
                 if field in TARGETS:
-                    self._new_target(field, value)
+                    self._new_target(request)
                 elif field in JOGS:
                     self._jog(field)
                 else:
@@ -110,10 +117,6 @@ class Requests:
         if shortfall.cause is Cause.COUNTER:
             raise PutError(str(shortfall))
 
-    @property
-    def _homing(self) -> bool:
-        return bool(self._values["HOMF"] or self._values["HOMR"])
-
     def _require_connection(self) -> None:
         if self._motor.health.offline:
             raise Shortfall(Cause.UNAVAILABLE, "The request was refused")
@@ -137,17 +140,19 @@ class Requests:
         self._values.limit_violated = False
         self._motor.report("")
 
-    def _new_target(self, field: str, value: float) -> None:
-        motor, values = self._motor, self._values
+    def _new_target(self, request: _Request) -> None:
+        motor, values, field, value = self._motor, self._values, request.field, request.value
         user: float | None = None
         if field in ("DVAL", "RVAL"):
             dial = value * (values.step_size if field == "RVAL" else 1)
         else:
             change = {"RLV": value, "TWF": values.tweak, "TWR": -values.tweak}
-            user = values.target + change[field] if field in change else value
+            # During a stop or a jog, VAL still holds a target that has been given up.
+            start = values.target if values.done or motor.motion.is_move else values.readback
+            user = start + change[field] if field in change else value
             dial = coordinates.to_dial(values, user)
-        if values.calibrating:
-            self._calibrate(dial, user)
+        if request.calibrating:
+            self._calibrate(dial, user, request.offset_frozen)
             return
         self._require_ready(may_pause=True)
         if motor.position.doubt and not values.uses_outside_encoder:
@@ -167,7 +172,7 @@ class Requests:
         way = 1 if self._values.commanded_up else -1
         goal = legs[0].target if legs else motor.status.position
         further = (goal - step.target) * way >= 0
-        if further and legs and motor.axis.capabilities.retarget:
+        if further and goal != motor.status.position and motor.axis.capabilities.retarget:
             motion.retarget(plan)
             return
         deadband = abs(self._values.backlash) + self._values.retry_deadband
@@ -175,7 +180,7 @@ class Requests:
         overshoots = (step.target - goal) * way > deadband
         motion.start(plan, pausable=True, stop_first=overshoots and bool(self._values["NTM"]))
 
-    def _calibrate(self, dial: float, user: float | None) -> None:
+    def _calibrate(self, dial: float, user: float | None, offset_frozen: bool) -> None:
         motor, values, can = self._motor, self._values, self._motor.axis.capabilities
         if motor.motion.phase is not Phase.IDLE:
             raise PutError("a position cannot be set while the axis is moving")
@@ -183,9 +188,7 @@ class Requests:
             raise PutError(f"{dial} is not a position")
         self._require_connection()
         # When the counter is what went wrong, the offset is still right and must stay.
-        keeps_offset = values.offset_frozen or (
-            motor.position.doubt and not values.uses_outside_encoder
-        )
+        keeps_offset = offset_frozen or (motor.position.doubt and not values.uses_outside_encoder)
         if user is not None and not keeps_offset:
             self._accept()
             motor.begin()

@@ -40,6 +40,7 @@ def properties_of(values: Values, field: str) -> Properties:
     if field not in ("VAL", "RBV"):
         return Properties(units, precision, (low, high))
     lolo, warn_low, warn_high, hihi = (
-        values[limit] if values[severity] else math.nan for limit, severity in _ALARM_LIMITS
+        values[limit] if values[limit] or values[severity] else math.nan
+        for limit, severity in _ALARM_LIMITS
     )
     return Properties(units, precision, (low, high), (lolo, warn_low, warn_high, hihi))

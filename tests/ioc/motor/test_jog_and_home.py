@@ -131,3 +131,36 @@ async def test_homing_can_be_turned_off_and_is_not_disturbed_by_a_move():
         m.send(HOMF=1)
         with pytest.raises(PutError, match="homing"):
             m.send(VAL=1)
+
+
+async def test_a_jog_and_a_homing_settle_for_dly():
+    async with motor("can", DLY=5) as m:
+        m.send(JOGF=1)
+        await until(lambda: m.RBV > 0.2)
+        for put in ({"JOGF": 0}, {"HOMR": 1}):
+            m.send(**put)
+            await asyncio.sleep(4)
+            assert (m.MOVN, m.DMOV) == (0, 0)
+            await m.rest()
+            assert (m.VAL, m.message) == (m.RBV, "")
+
+
+async def test_a_jog_goes_on_past_limits_that_have_been_turned_off():
+    async with motor(DHLM=1, DLLM=0) as m:
+        m.send(JOGF=1)
+        await until(lambda: m.RBV > 0.2)
+        m.send(DHLM=0)
+        await until(lambda: m.RBV > 2)
+        assert m.JOGF
+
+
+async def test_a_limit_drawn_in_stops_the_backlash_after_a_jog():
+    async with motor(BDST=2) as m:
+        m.send(JOGF=1)
+        await until(lambda: m.RBV > 0.2)
+        m.send(JOGF=0)
+        await until(lambda: m.RBV < 0)
+        m.send(LLM=-1)
+        await m.rest()
+        assert m.LVIO
+        assert min(m.events("RBV")) > -1

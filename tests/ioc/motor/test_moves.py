@@ -1,10 +1,11 @@
 import asyncio
 import math
-from itertools import product
+from itertools import islice, product
 
 import pytest
 
-from ioc.motor.fields import Condition, Msta, Severity
+from ioc.motor.fields import Condition, Msta, Severity, Spmg
+from ioc.motor.plans import Shortfall
 from ioc.motor.settings import PutError
 from tests.drivers.pairs import PAIRS
 from tests.ioc.station import motor, until
@@ -301,3 +302,64 @@ async def test_the_trace_holds_the_last_move_as_the_controller_sampled_it():
         assert (positions[0], positions[-1]) == (-1, 2)
         assert len(positions) > 25
         assert list(positions) == sorted(positions)
+
+
+async def test_spmg_move_is_used_up_only_by_motion():
+    async with motor(SPMG="Move") as m:
+        await m.put(VAL=0, SET="Set", DVAL=1)
+        await m.put(SET="Use", VAL=9)
+        assert m.SPMG == Spmg.MOVE
+        await m.put(VAL=0.5)
+        assert (m.RBV, m.SPMG) == (0.5, Spmg.PAUSE)
+
+
+@pytest.mark.parametrize("backlash", [0.2, -0.2])
+async def test_the_way_back_to_the_limits_takes_out_no_backlash(backlash):
+    async with motor(BDST=backlash) as m:
+        await m.put(VAL=2, HLM=1)
+        m.log.clear()
+        await m.put(VAL=1.9)
+        assert (m.RBV, m.LVIO, min(m.events("RBV"))) == pytest.approx((1.9, 0, 1.9))
+
+
+@pytest.mark.parametrize(("direction", "step"), SIGNS)
+async def test_hlsv_also_alarms_outside_the_soft_limits(direction, step):
+    async with motor(DIR=direction, MRES=step, OFF=0.1, HLSV="MINOR") as m:
+        await m.put(HLM=0.3, VAL=0.3)
+        assert m.SEVR == 0
+        await m.put(HLM=0.2)
+        assert (m.SEVR, m.STAT) == (Severity.MINOR, Condition.HIGH)
+        assert "outside its soft limits" in m.message
+        await m.put(DHLM=0, DLLM=0)
+        assert (m.SEVR, m.message) == (0, "")
+
+
+async def test_the_most_retries_come_to_an_end():
+    async with motor(FRAC=0.5, RMOD="In-Position", RTRY=32767) as m:
+        plan = m.live.motor.planner.move()
+        m.send(SPMG="Pause", VAL=1)
+        with pytest.raises(Shortfall, match="after 32767 retries"):
+            list(islice(plan, 40_000))
+
+
+async def test_a_shrinking_retry_moves_a_step_at_least():
+    async with motor(RMOD="Geometric", RTRY=30, RDBD=0.001, URIP="Yes", RRES=1) as m:
+
+        async def read_encoder():
+            m.live.motor.outside_reading(0.0005 * m.stage.position, "encoder")
+
+        m.live.conclude = read_encoder
+        await read_encoder()
+        await m.put(VAL=0.03)
+        assert (m.MISS, m.RBV) == (0, pytest.approx(0.03, abs=0.001))
+
+
+@pytest.mark.parametrize(
+    ("phase", "bits"), [("move", 0x20), ("retry", 0x60), ("pause", 0x200), ("jog", 0x2)]
+)
+async def test_mip_has_the_bits_of_the_c_record(phase, bits):
+    settings, request, reached = PHASES[phase]
+    async with motor(**settings) as m:
+        m.send(**request)
+        await until(lambda: reached(m))
+        assert m.MIP == bits

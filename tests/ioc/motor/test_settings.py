@@ -1,4 +1,5 @@
 import csv
+from math import nan
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from ioc.motor import settings
 from ioc.motor.fields import FIELDS
 from ioc.motor.settings import PutError
 from ioc.motor.trace import CAPACITY, Trace
+from ioc.pvs.properties import properties_of
 from tests.ioc.station import motor, until
 
 CAN = Capabilities(-(10**6), 10**6, min_steps_per_s=10, max_steps_per_s=8000)
@@ -102,3 +104,8 @@ def test_a_trace_is_bounded_and_spans_the_whole_move(count):
     assert (trace.times[0], trace.times[-1]) == (0, count - 1)
     assert list(trace.positions) == list(2 * trace.times)
     assert len(set(trace.times[1:-1] - trace.times[:-2])) <= 1
+
+
+def test_an_alarm_limit_is_shown_once_it_or_its_severity_is_set():
+    values = settings.configured({"HIHI": 3.0, "LSV": 1}, CAN)
+    assert properties_of(values, "VAL").alarm_limits == pytest.approx((nan, 0, nan, 3), nan_ok=True)
