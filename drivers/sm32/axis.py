@@ -8,7 +8,7 @@ from drivers.clock import now
 from drivers.contract import AxisStatus, CommError, Profile, Refused, Settings
 from drivers.links.link import ATTEMPTS, Priority, urgency
 from drivers.prediction import travel_time_s
-from drivers.sm32.axis_settings import ConfiguredAxis
+from drivers.sm32.axis_settings import FACTORY, ConfiguredAxis
 from drivers.sm32.card import Card, Motor
 from drivers.sm32.mailbox import QUICKEST_S, Sample
 from drivers.sm32.protocol import Command, Error, Mode, State, describe_errors
@@ -49,10 +49,11 @@ class Sm32Axis(ConfiguredAxis):
     async def confirm_configuration(self) -> None:
         """A restart between `connect` and `mark` would be vouched for by the new marker."""
         motor, was_powered = self.motor, self.motor.powered
+        registers = self._wanted(self.settings) | {c: self._held[c] for c in FACTORY}
         await motor.read_power()
         if (
             motor.powered < was_powered
-            or await motor.read(Command.STEP_WIDTH) != self._held[Command.STEP_WIDTH]
+            or not all([await motor.holds(*register) for register in registers.items()])
             or (self._rest and await motor.read(Command.POSITION) == 0)
         ):
             self.card.lose()

@@ -39,6 +39,7 @@ class Sm32(Controller):
         self._card = Card(self.link, float(self.settings["timeout_s"]))
         self._card.auto_clear_watchdog = bool(self.settings["auto_clear_watchdog"])
         self._axes: list[Sm32Axis] = []
+        self._witnesses: list[Motor] = []  # those on which `connect` found the marker
 
     def make_axis(self, channel: int, settings: Settings) -> Sm32Axis:
         self._axes.append(Sm32Axis(settings, self._card.motors[channel]))
@@ -54,7 +55,9 @@ class Sm32(Controller):
         for motor in card.motors:
             motor.marked = motor.homing = False
             motor.forget()
-        kept = not card.marker_in_doubt and any([await m.has_marker() for m in card.motors])
+        believed = [] if card.marker_in_doubt else card.motors
+        self._witnesses = [motor for motor in believed if await motor.has_marker()]
+        kept = bool(self._witnesses)
         await card.read_errors()
         for axis in self._axes:
             await axis.configure(kept)
@@ -62,8 +65,12 @@ class Sm32(Controller):
         return kept
 
     async def mark(self) -> None:
+        for motor in self._witnesses:  # a new marker would hide a restart since `connect`
+            motor.marked = True
+            await motor.check_marker()
         for motor in self._motors_in_use:
-            await motor.mark()
+            if not motor.marked:
+                await motor.mark()
         for axis in self._axes:
             await axis.confirm_configuration()
         self._card.marker_in_doubt = False

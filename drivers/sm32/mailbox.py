@@ -67,9 +67,11 @@ class Mailbox:
             if (held := await self.read(command)) == value:
                 return
             self._link.health.retries += 1
-        # The firmware may keep a speed or a voltage in units of its own.
-        if not (command in ROUNDED and value and abs(held - value) <= max(1, abs(value) / 50)):
+        if not _agrees(command, held, value):
             raise Refused(f"the card keeps {self._meaning(command)} at {held}, not {value}")
+
+    async def holds(self, command: Command, value: int) -> bool:
+        return _agrees(command, await self.read(command), value)
 
     async def write_and_wait(self, command: Command, value: int, timeout_s: float) -> None:
         """Write once, and keep the link until the card has dealt with it and answers again."""
@@ -128,3 +130,9 @@ class Mailbox:
             await asyncio.sleep(min(waited_s / 4, 0.02) if overdue else LOOK_AGAIN_S)
         # If this process was held up, the card was not.
         return min(now(), max(looked_at, began + first_look_s) + QUICKEST_S)
+
+
+def _agrees(command: Command, held: int, value: int) -> bool:
+    """The firmware may keep a speed or a voltage in units of its own."""
+    slack = max(1, abs(value) / 50) if command in ROUNDED and value else 0
+    return abs(held - value) <= slack

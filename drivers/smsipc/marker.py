@@ -6,9 +6,10 @@ and every firmware has it.
 """
 
 import math
+from contextlib import suppress
 
 from drivers.clock import now
-from drivers.errors import PowerLost
+from drivers.errors import CommError, PowerLost
 from drivers.smsipc.channel import Channel, Reading
 from drivers.smsipc.protocol import Read, Write
 
@@ -17,6 +18,7 @@ MARKS = range(999_900, 999_990)
 UNSETTLED = 999_990  # stands in for the marker until the counters have been restored
 SILENT_S = 0.4  # a reset leaves the card silent for 0.5 s at the least, and a power cut for 5 s
 READ_EVERY_S = 2.0
+RENEW_ATTEMPTS = 10
 
 
 class Marker:
@@ -35,8 +37,11 @@ class Marker:
         kept = found in MARKS and not self._lost and self._value in (None, found)
         self.in_eeprom |= found in MARKS and not kept
         self.host, self._found, self._lost = host, found, not kept
-        await self._write(self._fresh_mark() if kept else UNSETTLED)
-        return kept
+        if kept and await self._renew():
+            return True
+        self._lost = True
+        await self._write(UNSETTLED)
+        return False
 
     async def arm(self) -> None:
         """Raises `PowerLost` if the card has restarted since `adopt`."""
@@ -84,6 +89,19 @@ class Marker:
         """Never the one that was found, which might have come from EEPROM."""
         index = MARKS.index(self._found) + 1 if self._found in MARKS else 0
         return MARKS[index % len(MARKS)]
+
+    async def _renew(self) -> bool:
+        """Look before each try: a write that was simply repeated could land after a reset."""
+        assert self.host
+        fresh, self._value = self._fresh_mark(), None
+        for _ in range(RENEW_ATTEMPTS):
+            started = now()
+            if (found := await self.host.value(Read.MAXIMUM)) != self._found:
+                self._value, self.read_at, self._proven_at = fresh, started, started
+                return found == fresh
+            with suppress(CommError):
+                await self.host.write(Write.MAXIMUM, fresh, repeatable=False)
+        raise CommError("the card does not take a new restart marker")
 
     async def _write(self, value: int) -> None:
         assert self.host
