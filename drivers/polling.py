@@ -90,10 +90,6 @@ class AxisPoller:
     def busy(self) -> bool:
         return self._job is not None
 
-    @property
-    def in_motion(self) -> bool:
-        return self._in_motion
-
     def move(self, target: int, profile: Profile) -> None:
         self._drive(lambda: self.axis.move(target, profile), profile, target)
 
@@ -130,6 +126,7 @@ class AxisPoller:
 
     def dwell(self, seconds: float) -> None:
         async def run() -> None:
+            self._yields = _Yields.TO_STOP
             await asyncio.sleep(seconds)
             await self._check()
 
@@ -146,7 +143,7 @@ class AxisPoller:
             self._submit(_Order(run))
 
     def errand(self, action: Action) -> "asyncio.Future[None]":
-        """Run `action` between orders, then take a sample. Not for an axis in motion."""
+        """Run `action` between orders, then take a sample. A move is followed again afterwards."""
         result: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
         async def run() -> None:
@@ -158,6 +155,8 @@ class AxisPoller:
             self._note(await self.axis.status())
             if not result.done():
                 result.set_result(None)
+            if self._in_motion:
+                await self._follow()
 
         if self.online:
             self._submit(_Order(run, result=result))

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from drivers.clock import next_tick
-from drivers.contract import Axis, CommError, Controller, DriverError, PowerLost
+from drivers.contract import Axis, CommError, Controller, DriverError, LinkDown, PowerLost, Refused
 from drivers.links.link import Priority, urgency
 from drivers.polling import AxisPoller, PollRates
 
@@ -35,7 +35,8 @@ class Supervisor:
         self._task: asyncio.Task[None] | None = None
         self._failed = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
-        self._logged: set[type[Exception]] = set()
+        self._logged: set[object] = set()
+        self._cause: object = None
 
     def add(self, axis: Axis) -> AxisPoller:
         self.pollers.append(AxisPoller(axis, self.controller.link, self._rates, self.fail))
@@ -54,11 +55,14 @@ class Supervisor:
             reason = f"{self.name} cannot be used: {error}"
         else:
             reason = f"The driver of {self.name} has failed: {error!r}"
-        # One line for each kind of fault in an outage, however many polls meet it.
-        if type(error) in self._logged:
+        # One line for each cause in an outage. A bad line words its one cause in many ways.
+        cause = reason if isinstance(error, LinkDown | Refused) else type(error)
+        if cause not in self._logged:
+            self._logged.add(cause)
+            log.error("%s", reason, exc_info=None if isinstance(error, DriverError) else error)
+        elif cause == self._cause:
             return
-        self._logged.add(type(error))
-        log.error("%s", reason, exc_info=None if isinstance(error, DriverError) else error)
+        self._cause = cause
         self._set_state(False, reason)
         self._failed.set()
         if self._timer:
@@ -72,10 +76,12 @@ class Supervisor:
             self._set_state(True, message)
 
     async def shut_down(self) -> None:
-        """Wait for the stops under way, deliver those still owed, and let the controller go."""
+        """Wait for the orders under way, deliver the stops still owed, and let it go."""
+        if self._timer:
+            self._timer.cancel()
         try:
             async with asyncio.timeout(SHUT_DOWN_S):
-                while self.online and any(poller.in_motion for poller in self.pollers):
+                while self.online and any(poller.busy for poller in self.pollers):
                     await asyncio.sleep(0.01)
         except TimeoutError:
             log.error("%s: an axis has not come to rest", self.name)
@@ -120,6 +126,8 @@ class Supervisor:
         await self._deliver_stops()
         with urgency(Priority.POLL_MOVING):
             kept = await self.controller.connect()
+            if kept:
+                await self.controller.mark()  # or a restart from now on would go unseen
             for poller in self.pollers:
                 position = poller.listener.recover(await poller.axis.status(), kept)
                 if position is not None:
@@ -127,7 +135,7 @@ class Supervisor:
             if not kept:
                 # The marker vouches for the counters, so any doubt about them is saved first.
                 await self._save_positions()
-            await self.controller.mark()
+                await self.controller.mark()
             statuses = [await poller.axis.status() for poller in self.pollers]
         await self._deliver_stops()
         if self._logged:
@@ -140,12 +148,12 @@ class Supervisor:
         self._poll_in_turn()
 
     async def _deliver_stops(self) -> None:
-        for poller in self.pollers:
-            if poller.stop_owed:
-                # A restart has stopped the motor too, and `connect` deals with the rest.
-                with suppress(PowerLost):
-                    await poller.deliver_stop()
-                poller.stop_owed = False
+        # Another may be asked for while one is on its way.
+        while poller := next((poller for poller in self.pollers if poller.stop_owed), None):
+            # A restart has stopped the motor too, and `connect` deals with the rest.
+            with suppress(PowerLost):
+                await poller.deliver_stop()
+            poller.stop_owed = False
 
     def _poll_in_turn(self, turn: int = 0) -> None:
         """Ask the idle axes one after another, so that each is asked once in `idle_s`."""

@@ -18,7 +18,7 @@ class Position:
     doubt: str = ""  # why the counter cannot be believed
     homed: bool = False
     microsteps: int | None = None
-    imported: bool = False  # so the controller never had our marker, and its absence says nothing
+    imported: bool = False  # or left out for a while: the controller's marker says nothing of it
 
     def distrust(self, reason: str) -> None:
         self.doubt, self.homed = self.doubt or reason, False
@@ -45,7 +45,7 @@ class Position:
         elif saved is not None and abs(saved - status.position) > can.tolerance_steps:
             report = f"The controller's {show(status.position)} replaces the saved {show(saved)}"
             self.homed = False
-        self.moving, self.imported = True, False
+        self.moving = True
         self.observe(status, can, show)
         self.moving = status.moving
         return report
@@ -65,7 +65,7 @@ class Position:
         elif obstacle := last != found and self._obstacle(last, status, can, mode):
             self.distrust(f"it was at {show(last)}, the controller says {show(found)}, {obstacle}")
         else:
-            cause = "The position was imported" if self.imported else "The controller restarted"
+            cause = "It was imported or put back" if self.imported else "The controller restarted"
             self.microsteps = can.microsteps
             report = f"{cause}; restored to {show(last)}, not homed"
             return (last if last != found else None), report

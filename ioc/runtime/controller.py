@@ -3,7 +3,7 @@
 import asyncio
 import logging
 
-from drivers.contract import PowerLost, Refused, Value
+from drivers.contract import Access, CommError, PowerLost, Refused, Value
 from drivers.links.link import Links
 from drivers.polling import PollRates
 from drivers.sim.device import Device
@@ -38,7 +38,7 @@ class LiveController:
         self.controller.settings |= merge.usable_parameters(self.name, config.driver, kept)
         keeper.track(self._owner, self._snapshot)
         rates = PollRates(config.idle_poll_s, config.moving_poll_s, config.predict)
-        self.supervisor = Supervisor(self.name, self.controller, rates, keeper.flush)
+        self.supervisor = Supervisor(self.name, self.controller, rates, self._save_positions)
 
     def add_axis(self, config: AxisConfig) -> LiveAxis:
         axis = LiveAxis(config, self.supervisor, self._keeper)
@@ -53,6 +53,10 @@ class LiveController:
 
     async def set_parameter(self, name: str, value: Value) -> None:
         parameter = self.controller.parameter(name)
+        if parameter.access is Access.ACTION:
+            await asyncio.gather(*(axis.memory.before_action() for axis in self.axes))
+        if not self.supervisor.online:  # its counters may be waiting to be restored
+            raise CommError("the controller is not connected")
         resting = [axis for axis in self.axes if axis.motor.motion.phase is Phase.IDLE]
         if parameter.at_rest and len(resting) < len(self.axes):
             raise Refused("an axis of this controller is moving")
@@ -79,6 +83,10 @@ class LiveController:
         if reason:
             log.warning("%s: %s refused: %s", self.name, what, reason)
         self.supervisor.remark(reason and f"{what} refused: {reason}")
+
+    async def _save_positions(self) -> None:
+        self._keeper.note_restart()
+        await self._keeper.secure()
 
     def _snapshot(self) -> Saved:
         return Saved(merge.changed(self.controller.settings, self._baseline, self.config.settings))

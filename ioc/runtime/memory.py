@@ -8,7 +8,6 @@ import asyncio
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from drivers.contract import Refused
 from ioc.motor.fields import SAVED
 from ioc.motor.motor import MESSAGE, Motor
 from ioc.motor.plans import Define
@@ -16,7 +15,6 @@ from ioc.state.keeper import Keeper
 from ioc.state.store import Saved, Setting
 
 REST_S = 0.7
-SLOW_DISK_S = 5.0
 
 _WORTH_SAVING = frozenset((*SAVED, MESSAGE))
 
@@ -44,14 +42,16 @@ class Memory:
         if self._flag_is_saved and not defining:
             return
         self._keeper.touch(self._name)
-        if self._keeper.problem:
-            return  # the store is flagged as stale, so nothing will trust it
-        try:
-            async with asyncio.timeout(SLOW_DISK_S):
-                await self._keeper.flush()
-        except TimeoutError:
-            raise Refused(f"The state could not be saved within {SLOW_DISK_S:g} s") from None
+        await self._keeper.secure()
         self._flag_is_saved = True
+
+    async def before_action(self) -> None:
+        """A controller's own action, such as a program, may set a resting axis in motion."""
+        if not self._motor.position.moving:
+            try:
+                await self.before_motion()
+            finally:
+                self._await_rest()
 
     def touch(self) -> None:
         self._keeper.touch(self._name)
@@ -69,7 +69,10 @@ class Memory:
             self._in_use |= motor.position.moving
             self._defined &= motor.position.moving
             self.touch()
-        if not motor.position.moving and not self._rest:
+        self._await_rest()
+
+    def _await_rest(self) -> None:
+        if not self._motor.position.moving and not self._rest:
             self._rest = asyncio.get_running_loop().call_later(REST_S, self.rested)
 
     def _snapshot(self) -> Saved:

@@ -4,11 +4,15 @@ import asyncio
 import logging
 from collections.abc import Callable
 from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
 
+from drivers.contract import Refused
 from ioc.state.store import Saved, Store, StoreError
 
 BATCH_S = 0.1
 RETRY_S = 2.0
+SLOW_DISK_S = 5.0
 
 log = logging.getLogger("motorioc")
 
@@ -41,6 +45,24 @@ class Keeper:
     async def flush(self) -> None:
         """Return when all that was touched is on the disk, or `problem` says why it is not."""
         await asyncio.shield(self._begin())
+
+    async def secure(self) -> None:
+        """As `flush`, but raise `Refused` if the next start would believe what is out of date."""
+        try:
+            async with asyncio.timeout(SLOW_DISK_S):
+                await self.flush()
+        except TimeoutError:
+            raise Refused(f"The state could not be saved within {SLOW_DISK_S:g} s") from None
+        if self.problem and self._store and not self._store.is_stale:
+            raise Refused(self.problem)
+
+    def note_restart(self) -> None:
+        """A controller is about to get a new marker. It must not vouch for an axis left out."""
+        for owner, saved in dict(self._store.state if self._store else {}).items():
+            if saved.position and owner not in self._snapshots:
+                position = replace(saved.position, imported=True)
+                self.track(owner, partial(replace, saved, position=position))
+                self.touch(owner)
 
     def _begin(self) -> "asyncio.Task[None]":
         if self._timer:

@@ -91,8 +91,10 @@ class Store:
             self.state = read(path)
             if not path.exists():
                 self._create()
-            self._is_stale = self._stale.exists()
-            if not self._is_stale:
+            if not all(os.access(place, os.W_OK) for place in (path, path.parent)):
+                raise StoreError(f"cannot keep state in {path}: it or its folder is read-only")
+            self.is_stale = self._stale.exists()
+            if not self.is_stale:
                 self._spare.touch()
             self._database = sqlite3.connect(path, check_same_thread=False)
             self._database.execute("PRAGMA journal_mode = TRUNCATE")
@@ -108,7 +110,7 @@ class Store:
     def write(self, changes: Mapping[str, Saved]) -> None:
         """Commit to the disk. After a failure, pass the same owners again with the next ones."""
         # A store that was found stale is cleared only together with the doubts read from it.
-        changes = {**self.state, **changes} if self._is_stale else changes
+        changes = {**self.state, **changes} if self.is_stale else changes
         rows = [(owner, *_encode(owner, saved), time.time()) for owner, saved in changes.items()]
         try:
             with self._database:
@@ -125,11 +127,11 @@ class Store:
 
     def _flag(self, stale: bool) -> None:
         """Renaming a file that is already there works even on a full disk."""
-        if stale != self._is_stale:
+        if stale != self.is_stale:
             old, new = (self._spare, self._stale) if stale else (self._stale, self._spare)
             with suppress(OSError):
                 old.rename(new)
-                self._is_stale = stale
+                self.is_stale = stale
                 _sync(self.path.parent)
 
     def _create(self) -> None:

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import pytest
 
+from drivers.clock import now
+from drivers.contract import CommError, LinkDown
 from drivers.links.link import Links
 from ioc.motor.fields import Condition, Msta, Severity
 from ioc.runtime.beamline import LiveBeamline
@@ -195,3 +197,50 @@ async def test_a_controller_that_ignores_a_stop_still_ends_in_dmov_and_an_alarm(
         await asyncio.wait_for(put, 10)
         assert (m.DMOV, m.SEVR) == (1, Severity.MAJOR)
         assert "still reports motion" in m.message
+
+
+async def test_the_message_follows_the_cause_of_an_outage_and_each_is_logged_once(caplog):
+    async with motor() as m:
+        causes = [CommError("no reply"), LinkDown("no such file"), LinkDown("it is in use")]
+
+        async def fail():
+            raise cause
+
+        m.live.axis.status = m.controller.controller.identify = fail
+        for cause in 2 * causes:
+            await asyncio.sleep(5)
+            assert m.message == f"rack is out of reach: {cause}"
+        assert len(caplog.records) == len(causes)
+
+
+async def test_a_stop_that_comes_while_another_is_delivered_is_not_left_owing():
+    async with motor(count=2) as m:
+        second = Motor(m.beamline, "m2")
+        mark, stop = m.controller.controller.mark, second.live.axis.stop
+
+        async def mark_then_stop_second():
+            await mark()
+            second.send(STOP=1)
+
+        async def stop_then_stop_first():
+            await stop()
+            m.send(STOP=1)
+
+        m.controller.controller.mark = mark_then_stop_second
+        second.live.axis.stop = stop_then_stop_first
+        m.controller.supervisor.fail(CommError("no reply"))
+        await until(lambda: not m.SEVR)
+        await m.put(VAL=0.1)
+        assert (m.RBV, m.DMOV) == (0.1, 1)
+
+
+@pytest.mark.parametrize("after_s", [0, 0.2, 0.9], ids=["starting", "moving", "settling"])
+@pytest.mark.parametrize("pair", ["smsipc", "sm32", "slcan", "can"])
+async def test_switching_on_a_motor_in_motion_does_not_lose_the_move(pair, after_s):
+    async with motor(pair, DLY=1) as m:
+        began, put = now(), m.start(VAL=1)
+        await asyncio.sleep(after_s)
+        await m.put(CNEN=1)
+        await asyncio.wait_for(put, 5)
+        assert (m.RBV, m.SEVR) == (1, 0)
+        assert now() > began + 1.5

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from drivers.contract import Profile
+from drivers.contract import CommError, Profile
 from ioc.motor.fields import Msta, Severity
 from tests.drivers.pairs import PAIRS
 from tests.ioc.station import motor, until
@@ -140,3 +140,26 @@ async def test_new_microsteps_make_any_position_but_zero_unknown():
         await m.live.set_parameter("microsteps", 8)
         assert m.SEVR == Severity.INVALID
         assert "microsteps went from 4 to 8" in m.message
+
+
+@BOOTS
+@EACH
+async def test_a_cycle_just_before_a_set_moves_nothing_and_is_not_missed(pair, instant):
+    async with motor(pair) as m:
+        await m.put(VAL=1)
+        starts = m.stage.starts
+        cycle_power(m, instant)
+        await m.put(SET="Set", FOFF="Frozen", VAL=2)
+        await asyncio.sleep(15)
+        assert m.SEVR == Severity.INVALID or m.RBV == 2
+        assert m.stage.starts == starts
+
+
+async def test_a_controller_takes_no_parameter_before_its_counters_are_restored():
+    async with motor() as m:
+        await m.put(VAL=1)
+        cycle_power(m)
+        await until(lambda: m.SEVR)
+        await until(lambda: m.device.reachable)
+        with pytest.raises(CommError, match="not connected"):
+            await m.controller.set_parameter("store", True)

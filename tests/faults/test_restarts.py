@@ -9,7 +9,7 @@ from ioc.motor.fields import Msta, Severity
 from ioc.state.store import REAL, Saved, Setting, Store
 from tests.drivers.pairs import PAIRS
 from tests.faults.restarts import Site
-from tests.ioc.station import until
+from tests.ioc.station import Motor, until
 
 EACH = pytest.mark.parametrize("pair", PAIRS)
 
@@ -214,3 +214,89 @@ async def test_the_first_released_format_opens(tmp_path, request):
     async with site.ioc() as m:
         assert (m.RBV, m.OFF, m.VELO, m.DESC, m.SEVR) == (3.75, 2.5, 1.5, "slit", 0)
         assert await m.live.axis.get("microsteps") == 4
+
+
+async def test_an_import_is_not_overruled_by_the_marker_of_a_trial_run(tmp_path):
+    site = Site(tmp_path)
+    async with site.ioc():
+        await asyncio.sleep(1)
+    with closing(Store(site.state / REAL)) as store:
+        store.write({"m1": Saved(imported_dial=0.7)})
+    async with site.ioc() as m:
+        assert (m.RRBV, m.SEVR, site.stage.starts) == (700, 0, 0)
+
+
+@pytest.mark.parametrize("killed_in_motion", [False, True])
+async def test_an_axis_put_back_after_a_power_cut_does_not_trust_the_new_marker(
+    tmp_path, killed_in_motion
+):
+    site = Site(tmp_path)
+    async with site.ioc(count=2) as m:
+        await Motor(m.beamline, "m2").put(VAL=1, OFF=2)
+        await asyncio.sleep(0.2 if killed_in_motion else 1)
+    site.device.power_cycle()
+    async with site.ioc(count=1):
+        pass
+    async with site.ioc(count=2) as m:
+        back = Motor(m.beamline, "m2")
+        expected = (2, Severity.INVALID) if killed_in_motion else (3, 0)
+        assert expected == (back.RBV, back.SEVR)
+
+
+@pytest.mark.parametrize("kept", [True, False], ids=["adopting", "restoring"])
+@EACH
+async def test_a_power_cut_at_any_moment_of_the_start_is_noticed(pair, kept, tmp_path):
+    site = Site(tmp_path, pair)
+    site.device.boot_s = 0.5 if pair == "smsipc" else 0  # its driver counts on that silence
+    loop, start_s = asyncio.get_running_loop(), 0
+    for point in range(26):
+        if not kept:
+            site.device.power_cycle()
+        began = loop.time()
+        if point:
+            loop.call_later(start_s * point / 25, site.device.power_cycle)
+        async with site.ioc() as m:
+            start_s = start_s or loop.time() - began
+            await asyncio.sleep(5)
+            assert m.SEVR or m.RRBV == site.stage.position, m.message
+            await m.put(SET="Set", FOFF="Frozen", RVAL=site.stage.position)
+            await m.put(SET="Use", CNEN=1, RVAL=100 + 10 * point)
+            assert site.stage.position == 100 + 10 * point, "a setting has not been applied"
+            await asyncio.sleep(1)
+
+
+async def test_no_move_starts_while_the_store_can_be_neither_written_nor_flagged(tmp_path):
+    site = Site(tmp_path)
+    async with site.ioc() as m:
+        await asyncio.sleep(1)
+        fill_disk(m.store)
+        m.store.path.with_suffix(".spare").unlink()  # as on a disk that has turned read-only
+        await m.put(VAL=2)
+        assert (m.SEVR, site.stage.starts) == (Severity.MAJOR, 0)
+        assert "State is not being saved" in m.message
+        m.store._database.execute("DROP TRIGGER full")
+        await m.put(VAL=2)
+        assert (m.RBV, m.SEVR) == (2, 0)
+
+
+async def test_an_orderly_exit_lets_a_set_finish(tmp_path):
+    site = Site(tmp_path)
+    async with site.ioc() as m:
+        m.send(SET="Set", DVAL=1)
+        await m.beamline.shut_down()
+    async with site.ioc() as m:
+        assert (m.DRBV, m.SEVR) == (1, 0)
+
+
+async def test_a_program_is_flagged_as_motion_before_it_starts(tmp_path):
+    async with Site(tmp_path, "smc30").ioc() as m:
+        await asyncio.sleep(1)
+        flags = []
+
+        async def write(*_):
+            flags.append(m.store.state["m1"].position.moving)
+
+        m.controller.controller.write = write
+        await m.controller.set_parameter("run_program", True)
+        await asyncio.sleep(1)
+        assert (flags, m.store.state["m1"].position.moving) == ([True], False)

@@ -1,3 +1,4 @@
+import os
 import sqlite3
 from contextlib import closing
 
@@ -69,3 +70,9 @@ def test_a_simulation_starts_from_the_real_state_and_leaves_it_alone(path):
     with closing(open_store(path.parent, simulated=True)) as store:
         assert store.state == {"m1": moved}
     assert path.read_bytes() == real
+
+
+def test_a_read_only_store_is_refused_at_the_start(path, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda place, _: place != path)  # root may write anything
+    with pytest.raises(StoreError, match="read-only"):
+        Store(path)
