@@ -1,5 +1,6 @@
 """The `motorioc` command. Each command is the function `command` of the module of its name."""
 
+import io
 import sys
 from importlib import import_module
 
@@ -9,6 +10,8 @@ COMMANDS = ("demo", "run", "check", "sim", "probe", "console", "screens", "state
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # µm, in an ASCII locale
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback(help="An EPICS IOC for beamline motors.")(lambda: None)
     # Import only the command that was asked for: start-up time matters.

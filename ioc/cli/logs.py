@@ -1,9 +1,56 @@
 """Where the log goes."""
 
 import logging
+import os
+import queue
+import sys
+import threading
+from contextlib import suppress
+from typing import TextIO
+
+QUEUED_LINES = 10_000
+LAST_WORDS_S = 2.0
 
 
-def start_logging(trace: bool) -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+def start_logging(trace: bool, handler: logging.Handler | None = None) -> None:
+    handlers = [handler or logging.StreamHandler()]
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", handlers=handlers)
     logging.getLogger("motorioc").setLevel(logging.INFO)
     logging.getLogger("motorioc.trace").setLevel(logging.DEBUG if trace else logging.INFO)
+
+
+class Terminal(logging.Handler):
+    """A thread writes the output, so that a closed or unread one never holds up a motor."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._queue: queue.SimpleQueue[tuple[int, bytes] | None] = queue.SimpleQueue()
+        self._lost = 0
+        self._thread = threading.Thread(target=self._run, name="terminal", daemon=True)
+        self._thread.start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self._queue.qsize() >= QUEUED_LINES:
+            self._lost += 1
+            return
+        if self._lost:
+            self.print(f"{self._lost} lines are lost, since the log was not read", sys.stderr)
+            self._lost = 0
+        self.print(self.format(record), sys.stderr)
+
+    def print(self, text: str, stream: TextIO | None) -> None:
+        """Python has None for a stream that was closed when it started."""
+        if stream:
+            self._queue.put((stream.fileno(), f"{text}\n".encode(stream.encoding, "replace")))
+
+    def close(self) -> None:
+        self._queue.put(None)
+        self._thread.join(LAST_WORDS_S)
+        super().close()
+
+    def _run(self) -> None:
+        # Not through the stream, whose lock would keep the interpreter from exiting.
+        for descriptor, data in iter(self._queue.get, None):
+            with suppress(OSError):
+                while data:
+                    data = data[os.write(descriptor, data) :]

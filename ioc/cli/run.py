@@ -4,7 +4,6 @@ from typing import Annotated
 
 import typer
 
-from ioc.cli.logs import start_logging
 from ioc.cli.options import Config, StateDir, Trace
 from ioc.cli.output import load_or_exit
 from ioc.cli.serve import serve
@@ -18,6 +17,5 @@ def command(
     trace: Trace = False,
 ) -> None:
     """Serve a beamline."""
-    start_logging(trace)
     beamline = load_or_exit(config)
-    serve(beamline, state_folder(beamline, state_dir), simulate=sim)
+    serve(beamline, state_folder(beamline, state_dir), simulate=sim, trace=trace)

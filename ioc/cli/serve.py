@@ -14,6 +14,7 @@ from drivers import clock
 from drivers.contract import Refused
 from drivers.links.link import Links
 from ioc.ca import PvLinks, Server, ServerError
+from ioc.cli.logs import Terminal, start_logging
 from ioc.cli.output import fail
 from ioc.config.model import Beamline
 from ioc.motor.values import Values
@@ -29,7 +30,11 @@ LISTED_AT_MOST = 40
 log = logging.getLogger("motorioc")
 
 
-def serve(config: Beamline, state: Path, *, simulate: bool, loopback_only: bool = False) -> None:
+def serve(
+    config: Beamline, state: Path, *, simulate: bool, trace: bool, loopback_only: bool = False
+) -> None:
+    terminal = Terminal()
+    start_logging(trace, terminal)
     if any(axis.controller is None for axis in config.axes):
         fail(f"{config.source} names no controllers: load it from a TOML file that does")
     # A round of polls makes thousands of short-lived objects, none of which needs collecting.
@@ -39,12 +44,14 @@ def serve(config: Beamline, state: Path, *, simulate: bool, loopback_only: bool 
             server = Server(
                 loopback_only=loopback_only, writers=config.writers, put_log=config.put_log
             )
-            clock.run(_serve(config, Keeper(store, disk), server, simulate))
+            clock.run(_serve(config, Keeper(store, disk), server, terminal, simulate))
     except (StoreError, ServerError) as error:
         fail(error)
 
 
-async def _serve(config: Beamline, keeper: Keeper, server: Server, simulate: bool) -> None:
+async def _serve(
+    config: Beamline, keeper: Keeper, server: Server, terminal: Terminal, simulate: bool
+) -> None:
     ending = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
@@ -62,7 +69,7 @@ async def _serve(config: Beamline, keeper: Keeper, server: Server, simulate: boo
         await server.start()
         for axis in beamline.axes.values():
             axis.connect_links(links)
-        print(_summary(beamline, server), flush=True)
+        terminal.print(_summary(beamline, server), sys.stdout)
         await ending.wait()
         log.info("Stopping all axes, and shutting down")
     finally:

@@ -57,7 +57,8 @@ async def _simulate(
     url = await (bridge.on_tcp(device.wire, *listen) if listen else bridge.on_pty(device.wire))
 
     def print_positions() -> None:
-        print("Stages at", *(stage.position for stage in device.stages), flush=True)
+        positions = " ".join(str(stage.position) for stage in device.stages)
+        print(f"Stages at {positions}", flush=True)  # in one piece, for a program that reads it
 
     loop.add_signal_handler(signal.SIGINT, ending.set)
     loop.add_signal_handler(signal.SIGTERM, ending.set)

@@ -1,13 +1,16 @@
 """`motorioc state`."""
 
+import shlex
 import sys
 import time
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from drivers.links.link import Links
 from ioc.cli.options import StateDir
@@ -19,7 +22,21 @@ from ioc.state import autosave, merge
 from ioc.state.location import state_folder
 from ioc.state.store import REAL, SIMULATED, Saved, Store, StoreError, read
 
-command = typer.Typer(invoke_without_command=True)
+
+class _Commands(TyperGroup):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """A bare TOML file is the configuration, as for `run`, and a bare folder the state's."""
+        return super().parse_args(ctx, [self._in_full(*pair) for pair in pairwise(["", *args])])
+
+    def _in_full(self, before: str, word: str) -> str:
+        if word.startswith("-") or before in ("-c", "--config", "--state-dir"):
+            return word
+        if word.endswith(".toml"):
+            return f"--config={word}"
+        return f"--state-dir={word}" if Path(word).is_dir() and word not in self.commands else word
+
+
+command = typer.Typer(cls=_Commands, invoke_without_command=True)
 
 ConfigOption = Annotated[
     Path | None,
@@ -44,7 +61,7 @@ def default(
     state_dir: StateDir = None,
     sim: Sim = False,
 ) -> None:
-    """Show, import and export saved state."""
+    """Show, import and export saved state. Name the beamline's TOML file, or its state folder."""
     context.obj = _Choice(config, state_dir, sim)
     if context.invoked_subcommand is None:
         show(context)
@@ -85,6 +102,9 @@ def import_(
         names = {name: axis.name for axis in beamline.axes for name in (axis.name, *axis.aliases)}
     try:
         found = autosave.sort_entries(autosave.read_entries(files), names)
+        if not found.fields:
+            whose = f" of {beamline.source}" if beamline else ""
+            raise autosave.AutosaveError(f"None of the {len(found.unused)} PVs is an axis{whose}")
         with closing(Store(path)) as store:
             known = _effective_fields(beamline, store.state)
             store.write(
@@ -123,9 +143,9 @@ def export(
             print(remarks[-1], file=sys.stderr)
         elif position and position.steps is not None:
             fields["DVAL"] = position.steps * float(fields["MRES"])
-    text = autosave.export(fields_by_axis, remarks)
+    data = autosave.export(fields_by_axis, remarks).encode()
     try:
-        file.write_text(text, encoding="utf-8") if file else sys.stdout.write(text)
+        file.write_bytes(data) if file else sys.stdout.buffer.write(data)
     except OSError as error:
         fail(f"cannot write {file}: {error.strerror}")
 
@@ -136,7 +156,8 @@ def _locate(context: typer.Context, late: _Choice, to_read: bool) -> tuple[Beaml
     beamline = load_or_exit(config) if config else None
     folder = state_folder(beamline, folder) if beamline else folder
     if folder is None:
-        fail("Say whose state: give --config FILE, or --state-dir DIR")
+        typed = shlex.join(["motorioc", *sys.argv[1:]])
+        fail(f"Say whose state, as in:\n  {typed} --config FILE.toml\n  {typed} --state-dir DIR")
     path = folder / (SIMULATED if late.sim or early.sim else REAL)
     if to_read and not path.exists():
         if not (folder / SIMULATED).exists():

@@ -1,12 +1,16 @@
 """`run`, `demo` and `state` as processes."""
 
+import fcntl
+import os
 import signal
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 
 from tests.ca_client import client_of
-from tests.server import ROOT, motorioc, serve, simulator, wait_until
+from tests.ca_env import ca_environment, free_port
+from tests.server import MOTORIOC, ROOT, motorioc, serve, simulator, wait_until
 
 
 def configure(folder, url="/dev/ttyS9", extra=""):
@@ -106,3 +110,49 @@ def test_every_example_runs(name, tmp_path):
             client.until(f"{axis}.SEVR", 0)
             assert client.put(f"{axis}.RVAL", 100)
             assert client.get(f"{axis}:Sim:Position") == 100
+
+
+def test_state_takes_a_bare_configuration_or_folder_and_otherwise_says_what_to_type(tmp_path):
+    config = configure(tmp_path)
+    text = config.read_text()
+    (tmp_path / "a.sav").write_text("T:x.OFF 2\n<END>\n")
+    (tmp_path / "other.sav").write_text("U:x.OFF 2\n<END>\n")
+
+    def state(*words):
+        return motorioc("state", *words, cwd=tmp_path)
+
+    assert "motorioc state import a.sav --config FILE.toml" in state("import", "a.sav").stderr
+    assert "Nothing was imported" in state(config, "import", "other.sav").stderr
+    assert state("import", config, "a.sav").returncode == 0
+    assert "T:x.OFF 2" in state("export", config, "beamline.state").stdout
+    assert config.read_text() == text
+
+
+def test_state_is_shown_and_exported_in_an_ascii_locale(tmp_path):
+    (tmp_path / "a.sav").write_text("x.OFF 2\nx.EGU µm\n<END>\n", encoding="utf-8")
+    options = {"env": os.environ | {"PYTHONIOENCODING": "ascii"}, "encoding": "utf-8"}
+    assert motorioc("state", "import", tmp_path / "a.sav", tmp_path).returncode == 0
+    assert "x.EGU µm" in motorioc("state", "export", tmp_path, **options).stdout
+    assert "EGU = '\\xb5m'" in motorioc("state", tmp_path, **options).stdout
+
+
+@pytest.mark.parametrize("closed", [False, True], ids=["unread", "closed"])
+def test_output_that_nobody_reads_holds_nothing_up(tmp_path, closed):
+    reader, writer = os.pipe()
+    os.write(writer, bytes(fcntl.fcntl(writer, fcntl.F_GETPIPE_SZ)))
+    if closed:
+        os.close(reader)
+    env = os.environ | ca_environment(free_port())
+    command = [*MOTORIOC, "run", configure(tmp_path), "--sim", "--trace"]
+    process = subprocess.Popen(command, env=env, stdout=writer, stderr=writer)
+    try:
+        with client_of(SimpleNamespace(env=env)) as client:
+            client.until("T:x.SEVR", 0)
+            client.put("T:x.RVAL", 50)
+            assert client.get("T:x:Sim:Position") == 50
+        process.terminate()
+        assert process.wait(60) == 0
+    finally:
+        process.kill()
+        for descriptor in [writer] if closed else [reader, writer]:
+            os.close(descriptor)
