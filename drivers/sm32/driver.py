@@ -68,11 +68,12 @@ class Sm32(Controller):
         for motor in self._witnesses:  # a new marker would hide a restart since `connect`
             motor.marked = True
             await motor.check_marker()
+        if not self._witnesses:  # before too: a false marker would outlive this process
+            await self._confirm_configuration()
         for motor in self._motors_in_use:
             if not motor.marked:
                 await motor.mark()
-        for axis in self._axes:
-            await axis.confirm_configuration()
+        await self._confirm_configuration()
         self._card.marker_in_doubt = False
 
     async def release(self) -> None:
@@ -177,6 +178,10 @@ class Sm32(Controller):
     @property
     def _motors_in_use(self) -> list[Motor]:
         return [axis.motor for axis in self._axes] or self._card.motors[:1]
+
+    async def _confirm_configuration(self) -> None:
+        for axis in self._axes:
+            await axis.confirm_configuration()
 
     async def _arm(self, watchdog_s: Value) -> None:
         await self._card.messenger(writing=True).assign(Command.WATCHDOG, _watchdog_ms(watchdog_s))

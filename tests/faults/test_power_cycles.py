@@ -2,9 +2,10 @@ import asyncio
 
 import pytest
 
-from drivers.contract import CommError, Profile
+from drivers.contract import CommError, PowerLost, Profile
 from ioc.motor.fields import Msta, Severity
 from tests.drivers.pairs import PAIRS
+from tests.drivers.rig import rig
 from tests.ioc.station import motor, until
 
 BOOTS = pytest.mark.parametrize("instant", [False, True], ids=["real boot", "instant boot"])
@@ -163,3 +164,13 @@ async def test_a_controller_takes_no_parameter_before_its_counters_are_restored(
         await until(lambda: m.device.reachable)
         with pytest.raises(CommError, match="not connected"):
             await m.controller.set_parameter("store", True)
+
+
+async def test_an_sm32_that_restarts_before_it_is_marked_is_left_without_a_marker():
+    async with rig(PAIRS["sm32"], connect=False) as r:
+        await r.controller.connect()
+        r.device.power_cycle()
+        await asyncio.sleep(1)
+        with pytest.raises(PowerLost):
+            await r.controller.mark()
+        assert not await r.axis.motor.has_marker()
