@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections import Counter
+from contextlib import suppress
 
 from drivers.clock import now
 from drivers.errors import CommError, PowerLost
@@ -76,10 +77,15 @@ class Board:
         return kept
 
     async def mark(self) -> None:
-        found = await self.read(Command.RPARAMC)
-        if found == CONNECTED:
-            await self.write(Command.SPARAMC, MARKER)
-        self._restarted |= found not in (CONNECTED, MARKER)
+        """Look before each try: a write that was simply repeated could land after a restart."""
+        for _ in range(MOST_READS):
+            if (found := await self.read(Command.RPARAMC)) != CONNECTED:
+                break
+            with suppress(CommError):
+                await self.transport.ask(Command.SPARAMC, MARKER, repeatable=False)
+        else:
+            raise CommError("the board does not take the restart marker")
+        self._restarted |= found != MARKER
         self._marked, self._marker_read_at = True, now()
 
     def require_no_restart(self) -> None:

@@ -3,6 +3,7 @@ import asyncio
 import pytest
 
 from drivers.contract import CommError, PowerLost, Profile
+from drivers.slcan.protocol import Command
 from ioc.motor.fields import Msta, Severity
 from tests.drivers.pairs import PAIRS
 from tests.drivers.rig import rig
@@ -174,3 +175,22 @@ async def test_an_sm32_that_restarts_before_it_is_marked_is_left_without_a_marke
         with pytest.raises(PowerLost):
             await r.controller.mark()
         assert not await r.axis.motor.has_marker()
+
+
+@pytest.mark.parametrize("pair", ["slcan", "can"])
+async def test_an_slcan_marker_is_not_written_across_a_restart(pair):
+    async with rig(PAIRS[pair], connect=False) as r:
+        await r.controller.connect()
+        transport, r.device.boot_s = r.axis._board.transport, 0.05
+        ask = transport.ask
+
+        async def cut_power_at_the_write(command, *arguments, **options):
+            if command is Command.SPARAMC:
+                transport.ask = ask
+                r.device.power_cycle()
+            return await ask(command, *arguments, **options)
+
+        transport.ask = cut_power_at_the_write
+        await r.controller.mark()
+        with pytest.raises(PowerLost):
+            await r.axis.status()
