@@ -3,7 +3,7 @@
 import asyncio
 import gc
 import logging
-import os
+import shlex
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -116,9 +116,8 @@ def _example(values: Values, server: Server) -> str:
     distance = values.tweak or 100 * abs(values.step_size)
     host = server.interfaces[0].replace("0.0.0.0", "127.0.0.1")
     tool = Path(sys.executable).with_name("caproto-put")
-    command = os.path.relpath(tool) if tool.is_relative_to(Path.cwd()) else str(tool)
     return (
         f"EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST={host}:{server.udp_port} "
-        f"{command if tool.exists() else tool.name} --no-repeater "
+        f"{shlex.quote(str(tool)) if tool.exists() else tool.name} --no-repeater "
         f"'{values.name}.RLV' {abs(distance):g}"
     )
