@@ -24,3 +24,13 @@ def test_every_case(controller):
     expected = sum(lacks not in case.get("needs", ()) for case in CASES)
     assert f"{expected} passed, 0 failed" in output
     assert "not restored" not in output
+
+
+@pytest.mark.timeout(180)
+def test_more_cases():
+    cases = KIT / "more_cases.toml"
+    with serve("demo") as ioc:
+        output = ioc.client(KIT / "run.py", cases, "--pv", "DEMO:can:m1", timeout_s=150)
+        assert "Traceback" not in ioc.output
+    assert f"{len(tomllib.loads(cases.read_text())['case'])} passed, 0 failed" in output
+    assert "not restored" not in output

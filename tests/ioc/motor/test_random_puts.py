@@ -29,6 +29,8 @@ OTHERS = {
     **dict.fromkeys(("STOP", "DIR", "SET", "FOFF", "NTM", "SYNC", "DISA", "DISP", "CNEN"), flag),
     **dict.fromkeys(("VELO", "BVEL", "JVEL", "VBAS"), speed),
     **dict.fromkeys(("SPMG", "RMOD", "RTRY"), st.integers(0, 3)),
+    **dict.fromkeys(("STUP", "PROC", "IGSET"), flag),
+    "SREV": st.sampled_from([100, 200, 400]),
     "BDST": st.sampled_from([0, 0.3, -0.3]),
     "FRAC": st.sampled_from([0.5, 1, 1.5]),
     "DLY": st.sampled_from([0, 0.3]),
