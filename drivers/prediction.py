@@ -7,6 +7,7 @@ from drivers.contract import Profile
 
 STEP_FRACTION = 0.01  # of a round trip
 MISS_WEIGHT = 20
+MISSES_TO_LEAP = 3
 FIRST_PATIENCE = 8  # hits in a row before the steps grow, until a miss has shown where the end is
 
 
@@ -24,6 +25,7 @@ class _Lesson:
     correction_s: float
     streak: int = 0  # hits in a row if positive, misses if negative
     patience: int = FIRST_PATIENCE
+    late_s: float = 0.0  # the least overrun in this run of misses
 
 
 class Predictor:
@@ -55,9 +57,17 @@ class Predictor:
             step_s = self._step_s * 2 ** min(max(lesson.streak - lesson.patience, 0), 8)
             lesson.correction_s = max(min(lesson.correction_s, done_s) - step_s, -nominal_s)
         else:
-            lesson.streak, lesson.patience = min(lesson.streak, 0) - 1, 3 * MISS_WEIGHT
-            step_s = MISS_WEIGHT * self._step_s * min(-lesson.streak, 4)
-            lesson.correction_s = min(last_moving_s + step_s, done_s)
+            lesson.streak, lesson.patience = min(lesson.streak, 0) - 1, 2 * MISS_WEIGHT
+            lesson.correction_s += MISS_WEIGHT * self._step_s
+            # One very late end is a hiccup of the host; several in a row are the controller.
+            first = lesson.streak == -1
+            lesson.late_s = last_moving_s if first else min(lesson.late_s, last_moving_s)
+            if lesson.streak <= -MISSES_TO_LEAP and lesson.late_s > lesson.correction_s:
+                lesson.correction_s, lesson.streak, lesson.patience = (
+                    lesson.late_s,
+                    0,
+                    FIRST_PATIENCE,
+                )
 
 
 def _group(nominal_s: float) -> int:

@@ -178,7 +178,9 @@ class Requests:
         deadband = abs(self._values.backlash) + self._values.retry_deadband
         deadband *= self._values.new_target_factor / abs(self._values.step_size)
         overshoots = (step.target - goal) * way > deadband
-        motion.start(plan, pausable=True, stop_first=overshoots and bool(self._values["NTM"]))
+        motion.start(
+            plan, pausable=True, stop_first=overshoots and bool(self._values.stops_for_new_target)
+        )
 
     def _calibrate(self, dial: float, user: float | None, offset_frozen: bool) -> None:
         motor, values, can = self._motor, self._values, self._motor.axis.capabilities

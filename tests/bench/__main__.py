@@ -10,16 +10,16 @@ from tests.bench.figures import row
 from tests.ca_env import ca_environment, free_port
 from tests.server import ROOT
 
-SECTIONS = ("dead_time", "one_step", "scans", "stops", "crowds", "databases")
+SECTIONS = ("lateness", "dead_time", "one_step", "scans", "stops", "crowds", "databases")
 
 
 async def measure(sections, pv):
     # Only now, since libca reads the environment as it loads.
     import aioca
 
-    from tests.bench import crowds, moves
+    from tests.bench import crowds, host, moves
 
-    known = vars(moves) | vars(crowds)
+    known = vars(host) | vars(moves) | vars(crowds)
     print(row("figure (a / b is median / p99)", "measured", "floor", "at 100 ms", "target", ""))
     for section in [moves.other_ioc(pv)] if pv else [known[name]() for name in sections]:
         async for figure in section:

@@ -21,7 +21,7 @@ from tests.bench.iocs import BASELINE, FIELDS, ioc
 from tests.drivers.pairs import PAIRS
 from tests.server import serve
 
-WARM_UP = 20  # moves, during which the IOC learns its prediction
+WARM_UP = 10  # moves, during which the IOC learns its prediction
 LENGTHS = {"short": (10, 300), "long": (500, 100)}  # steps, and how many moves
 SCAN = """
 import sys, time
@@ -44,18 +44,18 @@ async def ready(*axes):
             await asyncio.sleep(0.01)
 
 
-async def time_moves(axis, steps, count, turn_after=sys.maxsize):
+async def time_moves(axis, steps, count, turn_after=sys.maxsize, warm_up=WARM_UP):
     """Return each move's target, and the time from its put to its completion."""
     await ready(axis)
     target, targets, seconds = int(await aioca.caget(f"{axis}.RVAL")), [], []
-    for number in range(WARM_UP + count):
+    for number in range(warm_up + count):
         target += -steps if number // turn_after % 2 else steps
         started = time.perf_counter()
         await aioca.caput(f"{axis}.RVAL", target, wait=True, timeout=60)
         seconds.append(time.perf_counter() - started)
         targets.append(target)
     assert await aioca.caget(f"{axis}.RRBV") == target
-    return targets[WARM_UP:], np.array(seconds[WARM_UP:])
+    return targets[warm_up:], np.array(seconds[warm_up:])
 
 
 def motion_s(name, steps, ramp_s=FIELDS["ACCL"]):
@@ -74,7 +74,7 @@ async def dead_time():
                 turn = 8 if name == "sm32" else sys.maxsize  # that stage's switches are near
                 targets, seconds = await time_moves(ours_axis, steps, count, turn)
             with ioc(name, 1, BASELINE) as plain:
-                _, baseline = await time_moves(plain.axes[0], steps, 10, turn)
+                _, baseline = await time_moves(plain.axes[0], steps, 7, turn, warm_up=1)
             motion, floors = (
                 motion_s(name, steps),
                 np.array([floor_s(name, steps, t) for t in targets]),
