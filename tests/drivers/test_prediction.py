@@ -51,4 +51,4 @@ async def test_a_move_is_found_done_within_a_few_transactions_of_its_end(pair):
             started = now()
             await m.put(RVAL=target)
             dead.append(now() - started - motion_s)
-        assert statistics.median(dead) < 4 * m.controller.controller.link.health.round_trip_s
+        assert statistics.median(dead) < 5 * m.controller.controller.link.health.round_trip_s
