@@ -7,23 +7,35 @@ import os
 import resource
 
 from tests.bench.figures import row
+from tests.bench.host import Theft
 from tests.ca_env import ca_environment, free_port
 from tests.server import ROOT
 
-SECTIONS = ("lateness", "dead_time", "one_step", "scans", "stops", "crowds", "databases")
+SECTIONS = ("dead_time", "one_step", "scans", "stops", "crowds", "databases")
 
 
 async def measure(sections, pv):
     # Only now, since libca reads the environment as it loads.
     import aioca
 
-    from tests.bench import crowds, host, moves
+    from tests.bench import crowds, moves
 
-    known = vars(host) | vars(moves) | vars(crowds)
-    print(row("figure (a / b is median / p99)", "measured", "floor", "at 100 ms", "target", ""))
+    known = vars(moves) | vars(crowds)
+    print(
+        row(
+            "figure (a / b is median / p99)",
+            "measured",
+            "floor",
+            "at 100 ms",
+            "target",
+            "",
+            "stolen",
+        )
+    )
+    theft = Theft()
     for section in [moves.other_ioc(pv)] if pv else [known[name]() for name in sections]:
         async for figure in section:
-            print(figure, flush=True)
+            print(row(*figure.cells, theft.since_last_asked()), flush=True)
         aioca.purge_channel_caches()
 
 

@@ -14,13 +14,14 @@ class Figure:
     target: str = ""
     met: bool | None = None
 
-    def __str__(self):
+    @property
+    def cells(self):
         verdict = {None: "", True: "met", False: "MISSED"}[self.met]
-        return row(self.name, self.measured, self.floor, self.baseline, self.target, verdict)
+        return self.name, self.measured, self.floor, self.baseline, self.target, verdict
 
 
 def row(*cells):
-    return "| " + " | ".join(map(str.ljust, cells, (44, 22, 8, 14, 18, 6))) + " |"
+    return "| " + " | ".join(map(str.ljust, cells, (42, 16, 7, 9, 9, 6, 6))) + " |"
 
 
 def median_and_p99_ms(seconds):
