@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from drivers.errors import CommError, DriverError, LinkDown, PowerLost, Refused
 from drivers.links.link import Link, Links
+from drivers.memo import Memo
 from drivers.parameter import Access, Parameter, Value
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ __all__ = [
     "DriverError",
     "Found",
     "LinkDown",
+    "Memo",
     "Parameter",
     "PowerLost",
     "Profile",
@@ -67,6 +69,11 @@ class Capabilities:
     settle_s: float = 0.0  # from the end of the ramp until the controller says done
     zero_at_power_on: bool = True  # if not, no count tells that the controller has restarted
     microsteps: int = 1  # when this changes, so does the meaning of a count
+    has_high_switch: bool = True  # one that the controller heeds, as far as its settings tell
+    has_low_switch: bool = True
+    counter_range: tuple[int, int] | None = None  # if it holds more than a move may aim at
+    longest_move: int | None = None  # in steps; a longer one is made in parts
+    stuck_hint: str = ""  # the likely cause, on this hardware, of a move that does not get on
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,6 +89,11 @@ class AxisStatus:
     stalled: bool = False  # `fault` gives the figures
     fault: str = ""  # a hardware fault, in words; the axis is stopped and alarmed for it
     note: str = ""  # worth telling the operator, but no alarm
+    settling: bool = False  # `moving` only until the driver is sure of the end, which it bounds
+    # Each of these is a reason in words, which stands until the next motion or `set_position`.
+    doubt: str = ""  # the count cannot be believed: the position becomes unknown
+    jolt: str = ""  # a stop with no ramp may have cost steps: the axis is no longer homed
+    cut_short: str = ""  # the controller ended the motion: an alarm, and no retry
 
 
 @dataclass(frozen=True)
@@ -101,6 +113,7 @@ class Configurable(ABC):
     parameters: tuple[Parameter, ...] = ()
 
     def __init__(self, settings: Settings) -> None:
+        self.memo = Memo()  # the IOC puts a saved one in its place, so keep no reference to it
         self.settings: dict[str, Value] = {
             p.name: p.default for p in self.parameters if p.configurable and p.default is not None
         }
@@ -161,6 +174,10 @@ class Axis(Configurable):
     already on the wire still runs to its end.
     """
 
+    # What the site has chosen for the power stage, if anything. The IOC sets it before the first
+    # `Controller.connect`, which must then not switch on, even for a moment, what is to be off.
+    power_choice: bool | None = None
+
     @property
     @abstractmethod
     def capabilities(self) -> Capabilities:
@@ -189,11 +206,36 @@ class Axis(Configurable):
 
     @abstractmethod
     async def stop(self) -> None:
-        """End any motion for good, holding position. Works even before `Controller.connect`."""
+        """End any motion for good, holding position. Works even before `Controller.connect`.
+
+        The controller is always told, whatever the axis is thought to be doing.
+        """
+
+    async def kill(self) -> None:
+        """Stop by the hardest means there is. Called when `stop` has not been enough."""
+        await self.stop()
 
     @abstractmethod
     async def set_position(self, position: int) -> None:
         """Redefine the counter of an axis at rest, without moving it."""
+
+    async def doubt_restart(self, status: AxisStatus) -> str:
+        """Asked when `Controller.connect` has found no marker, which alone proves nothing.
+
+        Return "" on positive evidence that the controller has restarted, and that nothing has
+        moved this axis since. Only then is a saved count written to it. Otherwise say what speaks
+        against that, as a clause that can follow "it was at 5, the controller says 7,".
+        """
+        can = self.capabilities
+        if can.zero_at_power_on:
+            return (
+                "" if abs(status.position) <= can.tolerance_steps + 1 else "which is not near zero"
+            )
+        if self.memo.get("first_count") is None:
+            self.memo.note("first_count", status.position)
+        if status.position == self.memo.get("first_count"):
+            return ""
+        return "which is not the count that a restart is known to leave"
 
     async def jog(self, direction: int, profile: Profile) -> None:
         """Run until stopped, or until a limit switch."""
@@ -249,8 +291,9 @@ class Controller(Configurable):
         """Forget all that is cached, and apply the settings of the controller and its axes.
 
         Return whether the marker of `mark` is still there, from this process or an earlier one,
-        in which case the counters have been kept. This never moves a motor, disturbs a position
-        or a move under way, or writes EEPROM. Until the next `mark`, nothing raises `PowerLost`.
+        in which case the counters have been kept. This never moves a motor, disturbs a position,
+        widens a limit or writes EEPROM. It disturbs a move under way only where a setting cannot
+        be applied otherwise. Until the next `mark`, nothing raises `PowerLost`.
         """
 
     @abstractmethod
@@ -258,12 +301,19 @@ class Controller(Configurable):
         """Leave a marker that a restart erases. Called once the counters have been dealt with."""
 
     async def release(self) -> None:
-        """Undo what must not outlive an orderly exit, such as a watchdog. The marker stays."""
+        """At an orderly exit, give back what was borrowed, and disarm what needs the IOC.
+
+        The next `connect` should still be able to tell whether the counters have been kept.
+        """
 
     @property
     def max_silence_s(self) -> float:
         """How long the controller may go unpolled, as when it has a watchdog."""
         return float("inf")
+
+    async def keep_alive(self) -> None:
+        """Called four times in `max_silence_s`, whatever the axes are doing."""
+        await self.identify()
 
     @abstractmethod
     async def console(self, line: str) -> str:
