@@ -75,6 +75,17 @@ class Capabilities:
     longest_move: int | None = None  # in steps; a longer one is made in parts
     stuck_hint: str = ""  # the likely cause, on this hardware, of a move that does not get on
 
+    def holds(self, count: int) -> bool:
+        """Whether the counter can be set to this."""
+        low, high = self.counter_range or (self.min_position, self.max_position)
+        return low <= count <= high
+
+    def toward(self, here: int, goal: int) -> int:
+        """The target nearest to `goal` that one move from `here` may have."""
+        goal = min(max(goal, self.min_position), self.max_position)
+        reach = self.longest_move or abs(goal - here)
+        return min(max(goal, here - reach), here + reach)
+
 
 @dataclass(frozen=True, slots=True)
 class AxisStatus:

@@ -35,6 +35,7 @@ class Parameter:
     at_rest: bool = False  # a write is refused while a motor that it concerns is moving
     length: int = 39  # of a string; a longer one is served as an array of characters
     path: bool = False  # names a file; a relative one is taken from the configuration's folder
+    drives: bool = False  # a write may set a motor going, so it is taken to move until seen at rest
 
     @property
     def pv_name(self) -> str:

@@ -13,8 +13,10 @@ from drivers.contract import Axis, AxisStatus, CommError, Profile, Refused
 from drivers.links.link import Link, Priority, urgency
 from drivers.prediction import Predictor, travel_time_s
 
-REPEAT_STOP_S = 1.0
-GIVE_UP_STOP_S = 5.0  # beyond the time that the ramp should take
+# Both count from twice the time that the ramp should take.
+ESCALATE_STOP_S = 1.0
+GIVE_UP_STOP_S = 5.0
+UNKNOWN_RAMP_S = 1.0  # of motion that this process has not started
 OVERDUE_FRACTION = 0.1  # of the time that a move is overdue, waited before asking again
 
 Action = Callable[[], Awaitable[object]]
@@ -47,8 +49,11 @@ class Listener(Protocol):
     def lost(self, reason: str) -> None:
         """The controller is out of reach or has restarted. All orders are dropped."""
 
-    def recover(self, status: AxisStatus, kept: bool) -> int | None:
-        """The controller is back. Return the position to put in its counter, if any."""
+    def recover(self, status: AxisStatus, kept: bool, objection: str) -> int | None:
+        """The controller is back. Return the position to put in its counter, if any.
+
+        `kept` is from `Controller.connect`, and `objection` from `Axis.doubt_restart`.
+        """
 
     def regained(self, status: AxisStatus) -> None:
         """Orders may be given again."""
@@ -83,12 +88,23 @@ class AxisPoller:
         self._job: asyncio.Task[object] | None = None
         self._yields = _Yields.TO_ANY
         self._in_motion = False
-        self._ramp_s = 0.0
+        self._ramp_s = UNKNOWN_RAMP_S
+        self._stops_sent: tuple[float, float] | None = None  # first and last, until rest is seen
         self._position = 0
 
     @property
     def busy(self) -> bool:
         return self._job is not None
+
+    @property
+    def stop_due(self) -> bool:
+        """One has been asked for, or the last has had its time and rest has not been seen."""
+        sent = self._stops_sent
+        return self.stop_owed or (sent is not None and now() - sent[1] > self._stopping_s)
+
+    @property
+    def _stopping_s(self) -> float:
+        return ESCALATE_STOP_S + 2 * self._ramp_s
 
     def move(self, target: int, profile: Profile) -> None:
         self._drive(lambda: self.axis.move(target, profile), profile, target)
@@ -100,9 +116,11 @@ class AxisPoller:
         self._drive(lambda: self.axis.home(direction, profile), profile)
 
     def follow(self) -> None:
-        """Watch motion that something else has started, to its end."""
+        """Watch motion that something else has started, to its end; or see its stop through."""
         self._in_motion = True
-        self._submit(_Order(self._follow))
+        if not self._stops_sent:
+            self._ramp_s = UNKNOWN_RAMP_S
+        self._submit(_Order(self._await_rest if self._stops_sent else self._follow))
 
     def stop(self) -> None:
         """Stop ahead of everything else, and report the end."""
@@ -114,6 +132,9 @@ class AxisPoller:
         async def run() -> None:
             self._yields = _Yields.TO_NONE
             await self.deliver_stop()
+            if not self._orders:
+                self._yields = _Yields.TO_ANY
+                self._note(await self.axis.status())
 
         self._stop_first(_Order(run))
 
@@ -138,6 +159,8 @@ class AxisPoller:
         async def run() -> None:
             with urgency(priority):
                 self._note(await self.axis.status())
+            if self.stop_due and not self._orders:
+                await self.deliver_stop()
 
         if self.online and not self.busy:
             self._submit(_Order(run))
@@ -165,12 +188,31 @@ class AxisPoller:
         return result
 
     async def deliver_stop(self) -> None:
+        """If an earlier one has not been enough, this one is as hard as can be."""
+        first = self._stops_sent[0] if self._stops_sent else now()
+        hard = now() - first > self._stopping_s
         with urgency(Priority.STOP):
-            await self.axis.stop()
-        self.stop_owed = False
+            try:
+                await (self.axis.kill() if hard else self.axis.stop())
+            except Refused:
+                await self.axis.kill()
+        self.stop_owed, self._stops_sent = False, (first if self._stops_sent else now(), now())
+
+    def forget_stop(self) -> None:
+        self.stop_owed, self._stops_sent = False, None
+
+    async def recover(self, kept: bool) -> None:
+        """Have the counter of a controller that has just been connected put right."""
+        status = await self.axis.status()
+        self._see(status)
+        objection = "" if kept else await self.axis.doubt_restart(status)
+        position = self.listener.recover(status, kept, objection)
+        if position is not None:
+            await self.axis.set_position(position)
 
     def resume(self, status: AxisStatus) -> None:
-        self.online, self._in_motion, self._position = True, False, status.position
+        self.online, self._in_motion = True, False
+        self._see(status)
         self.listener.regained(status)
 
     def suspend(self, reason: str) -> None:
@@ -226,11 +268,12 @@ class AxisPoller:
             nominal_s = math.inf
             if target is not None and self._rates.predict:
                 nominal_s = travel_time_s(target - self._position, profile)
+            self._stops_sent = None
             self.listener.started()
             await self._follow(nominal_s, target if from_rest else None)
 
-        self._in_motion = True
-        self._ramp_s = profile.steps_per_s / profile.steps_per_s2
+        ramp_s = profile.steps_per_s / profile.steps_per_s2
+        self._in_motion, self._ramp_s = True, ramp_s if from_rest else max(ramp_s, self._ramp_s)
         self._submit(_Order(lambda: self._attempt(command, follow), moves=True))
 
     async def _attempt(self, command: Action, afterwards: Action) -> None:
@@ -288,17 +331,18 @@ class AxisPoller:
     async def _stop(self, refusal: str = "") -> None:
         self._yields = _Yields.TO_NONE
         await self.deliver_stop()
-        self._yields = _Yields.TO_STOP
-        first = sent = now()
+        await self._await_rest(refusal)
+
+    async def _await_rest(self, refusal: str = "") -> None:
+        self._yields, began = _Yields.TO_STOP, now()
         while (status := await self.axis.status()).moving:
             self._note(status)
-            waited_s = now() - first
-            if waited_s > GIVE_UP_STOP_S + 2 * self._ramp_s:
+            waited_s = now() - began
+            if self.stop_due and not status.settling:
+                await self.deliver_stop()
+            if waited_s > GIVE_UP_STOP_S + 2 * self._ramp_s and not status.settling:
                 refusal = f"The controller still reports motion {waited_s:.0f} s after a stop"
                 break
-            if now() - sent > REPEAT_STOP_S + self._ramp_s:
-                await self.deliver_stop()
-                sent = now()
             await asyncio.sleep(min(0.01 + OVERDUE_FRACTION * waited_s, self._rates.moving_s))
         await self._end(status, refusal)
 
@@ -311,8 +355,13 @@ class AxisPoller:
             self.listener.ended(refusal)
 
     def _note(self, status: AxisStatus) -> None:
-        self._position = status.position
+        self._see(status)
         self.listener.sampled(status)
+
+    def _see(self, status: AxisStatus) -> None:
+        self._position = status.position
+        if not status.moving:
+            self._stops_sent = None
 
 
 def _abandon(order: _Order, reason: str) -> None:

@@ -2,10 +2,11 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
-from drivers.clock import next_tick
+from drivers.clock import next_tick, now
 from drivers.contract import Axis, CommError, Controller, DriverError, LinkDown, PowerLost, Refused
 from drivers.links.link import Priority, urgency
 from drivers.polling import AxisPoller, PollRates
@@ -33,6 +34,7 @@ class Supervisor:
         self.first_try_over = asyncio.Event()
         self._rates, self._save_positions = rates, save_positions
         self._task: asyncio.Task[None] | None = None
+        self._feeder: asyncio.Task[None] | None = None
         self._failed = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
         self._logged: set[object] = set()
@@ -65,8 +67,9 @@ class Supervisor:
         self._cause = cause
         self._set_state(False, reason)
         self._failed.set()
-        if self._timer:
-            self._timer.cancel()
+        for pending in (self._timer, self._feeder):
+            if pending:
+                pending.cancel()
         for poller in self.pollers:
             poller.suspend(reason)
 
@@ -74,6 +77,13 @@ class Supervisor:
         """Show `message`, unless there is a fault to show."""
         if self.online:
             self._set_state(True, message)
+
+    def feed_watchdog(self) -> None:
+        """Begin anew, as is needed when `max_silence_s` may have changed."""
+        if self._feeder:
+            self._feeder.cancel()
+        if self.online and math.isfinite(self.controller.max_silence_s):
+            self._feeder = asyncio.create_task(self._feed())
 
     async def shut_down(self) -> None:
         """Wait for the orders under way, deliver the stops still owed, and let it go."""
@@ -95,7 +105,7 @@ class Supervisor:
             log.error("%s could not be stopped and released: %r", self.name, error)
 
     def cancel(self) -> None:
-        for pending in (self._task, self._timer):
+        for pending in (self._task, self._timer, self._feeder):
             if pending:
                 pending.cancel()
         for poller in self.pollers:
@@ -129,9 +139,7 @@ class Supervisor:
             if kept:
                 await self.controller.mark()  # or a restart from now on would go unseen
             for poller in self.pollers:
-                position = poller.listener.recover(await poller.axis.status(), kept)
-                if position is not None:
-                    await poller.axis.set_position(position)
+                await poller.recover(kept)
             if not kept:
                 # The marker vouches for the counters, so any doubt about them is saved first.
                 await self._save_positions()
@@ -145,22 +153,40 @@ class Supervisor:
         self._set_state(True, "")
         for poller, status in zip(self.pollers, statuses, strict=True):
             poller.resume(status)
+        self.feed_watchdog()
         self._poll_in_turn()
 
     async def _deliver_stops(self) -> None:
+        """One that fails does not keep the others from being tried."""
+        failures: dict[AxisPoller, DriverError] = {}
         # Another may be asked for while one is on its way.
-        while poller := next((poller for poller in self.pollers if poller.stop_owed), None):
-            # A restart has stopped the motor too, and `connect` deals with the rest.
-            with suppress(PowerLost):
+        while poller := next((p for p in self.pollers if p.stop_due and p not in failures), None):
+            try:
                 await poller.deliver_stop()
-            poller.stop_owed = False
+            except PowerLost:  # a restart has stopped the motor too; `connect` deals with the rest
+                poller.forget_stop()
+            except LinkDown:
+                raise
+            except DriverError as error:
+                failures[poller] = error
+        for failure in failures.values():
+            raise failure
+
+    async def _feed(self) -> None:
+        try:
+            while math.isfinite(period_s := self.controller.max_silence_s / 4):
+                await asyncio.sleep(next_tick(now(), period_s) - now())
+                with urgency(Priority.COMMAND), suppress(Refused):
+                    await self.controller.keep_alive()
+        except Exception as error:
+            self.fail(error)
 
     def _poll_in_turn(self, turn: int = 0) -> None:
         """Ask the idle axes one after another, so that each is asked once in `idle_s`."""
         if not self.pollers or not self.online:
             return
         count = len(self.pollers)
-        turn_s = min(self._rates.idle_s / count, self.controller.max_silence_s / 4)
+        turn_s = self._rates.idle_s / count
         loop = asyncio.get_running_loop()
         self._timer = loop.call_at(next_tick(loop.time(), turn_s), self._poll_in_turn, turn + 1)
         if turn:

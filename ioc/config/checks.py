@@ -14,7 +14,8 @@ MAX_NAME_LENGTH = 60  # that of a record in EPICS base
 
 _ILLEGAL_IN_NAME = re.compile(r"""[^!-~]|["'.$\\]""")
 # What `ioc.pvs` serves beside the records and the drivers' parameters.
-_IOC_PVS = "allstop alldone moving Heartbeat Uptime Version Simulated Clients StateMessage".split()
+_IOC_PVS = """allstop alldone moving uncertain Heartbeat Uptime Version Simulated Clients
+    StateMessage""".split()
 _CONTROLLER_PVS = """:Connected :Message :Identity :RoundTrip :Errors :Retries
     :Sim:PowerCycle :Sim:Unplug :Sim:LossRate""".split()
 _AXIS_PVS = (

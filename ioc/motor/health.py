@@ -25,6 +25,12 @@ class Health:
     outcome: str = ""  # of the last request, until the next one is accepted
     outcome_alarm: Condition | None = None
     complaint: str = ""  # about the last put, until another one is accepted
+    stop_waits: bool = False  # for a controller that is out of reach
+    unstoppable: bool = False  # the controller has reported motion through every kind of stop
+
+    def may_be_moving(self, position: Position) -> bool:
+        """Although no request is under way."""
+        return self.unstoppable or bool(self.offline and position.moving)
 
     def alarm(self, values: Values, status: AxisStatus, position: Position) -> tuple[int, int]:
         """Return the condition and severity of the worst alarm; of equals, the first."""
@@ -35,7 +41,7 @@ class Health:
         if position.doubt and not values.uses_outside_encoder:
             return Condition.STATE, Severity.INVALID
         alarms: list[tuple[int, int]] = []
-        if status.fault:
+        if status.fault or self.unstoppable:
             alarms.append((Condition.STATE, Severity.MAJOR))
         if self.outcome_alarm:
             alarms.append((self.outcome_alarm, Severity.MAJOR))
@@ -54,10 +60,10 @@ class Health:
         doubt = ""
         if position.doubt and not values.uses_outside_encoder:
             doubt = f"Position unknown: {position.doubt}. Home it, or SET it"
-        reasons = [self.offline, self.encoder_lost, doubt, self.interlock_lost]
-        reasons += [self.complaint, self.outcome]
+        reasons = [self._about_stop(position), self.offline, self.encoder_lost, doubt]
+        reasons += [self.interlock_lost, self.complaint, self.outcome]
         if not self.offline:
-            reasons += [status.fault, status.note]
+            reasons += [status.fault, status.cut_short, status.jolt, status.note]
         if values.disabled and not self.interlock_lost:
             reasons.append("Disabled")
         if values.severity and not any(reasons):
@@ -70,6 +76,12 @@ class Health:
             if reason and not any(reason in earlier for earlier in told):
                 told.append(reason)
         return "; ".join(told)
+
+    def _about_stop(self, position: Position) -> str:
+        if self.may_be_moving(position):
+            cause = "undelivered or unconfirmed" if self.offline else "not obeyed"
+            return f"It may still be moving: its stop is {cause}"
+        return "The stop is undelivered, but it was last seen at rest" * self.stop_waits
 
     def status_bits(
         self, values: Values, status: AxisStatus, position: Position, can: Capabilities

@@ -8,13 +8,14 @@ any  -> STOPPING -> IDLE, PAUSED, or the first step of the next plan
 from collections.abc import Callable
 from typing import Protocol
 
-from drivers.contract import AxisStatus, Profile
+from drivers.contract import Profile
+from ioc.motor.bounds import Bounds
 from ioc.motor.fields import Spmg
-from ioc.motor.plans import Cause, Define, Dwell, Leg, Phase, Plan, Planner, Run, Shortfall, Step
+from ioc.motor.plans import Planner
 from ioc.motor.position import Position
+from ioc.motor.steps import Cause, Define, Dwell, Leg, Phase, Plan, Run, Shortfall, Step
 from ioc.motor.values import Values
 
-STUCK_S = 3.0  # with no change of position; more at speeds of a few steps a second
 MIP_RETRY = 0x40
 
 
@@ -42,12 +43,12 @@ class Motion:
     ) -> None:
         self.phase = Phase.IDLE
         self.step: Step | None = None
+        self.bounds: Bounds | None = None  # of the step, once the controller has accepted it
         self._values, self._planner, self._position = values, planner, position
         self._drive, self._finish = drive, finish
         self._plan: Plan = iter(())
         self._pausable = False
         self._shortfall: Shortfall | None = None
-        self._progress: AxisStatus | None = None
 
     @property
     def aborting(self) -> bool:
@@ -112,15 +113,6 @@ class Motion:
         else:
             self._advance()
 
-    def stuck_for_s(self, status: AxisStatus) -> float:
-        """How long a commanded motion has made no progress, if that is too long; otherwise 0."""
-        if not isinstance(self.step, Leg | Run) or not status.moving:
-            return 0
-        if self._progress is None or self._progress.position != status.position:
-            self._progress = status
-        idle_s = status.time - self._progress.time
-        return idle_s if idle_s > STUCK_S + 5 / self.step.profile.steps_per_s else 0
-
     def _advance(self) -> None:
         if self._pausable and self._values.go_mode == Spmg.PAUSE:
             self._enter(Phase.PAUSED)
@@ -150,6 +142,7 @@ class Motion:
             self._drive.move(step.target, step.profile)
         else:
             self._head(step.direction > 0)
+            self._position.searching = step.search
             (self._drive.home if step.search else self._drive.jog)(step.direction, step.profile)
 
     def _head(self, up: bool) -> None:
@@ -163,7 +156,7 @@ class Motion:
             self._drive.stop()
 
     def _enter(self, phase: Phase, step: Step | None = None) -> None:
-        self.phase, self.step, self._progress = phase, step, None
+        self.phase, self.step, self.bounds = phase, step, None
         values = self._values
         bits = Phase.STOPPING.value if phase is Phase.PAUSED else phase.value
         if phase in (Phase.JOGGING, Phase.HOMING) and (values["JOGR"] or values["HOMR"]):

@@ -5,15 +5,18 @@ import logging
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+from drivers.clock import now
 from drivers.contract import Axis, AxisStatus
 from ioc.motor import coordinates
+from ioc.motor.bounds import Bounds
 from ioc.motor.fields import Condition, Spmg
 from ioc.motor.health import Health
 from ioc.motor.motion import Drive, Motion
 from ioc.motor.options import AxisOptions
-from ioc.motor.plans import Cause, Define, Leg, Phase, Plan, Planner, Run, Shortfall
+from ioc.motor.plans import Planner
 from ioc.motor.position import Position
 from ioc.motor.settings import PutError
+from ioc.motor.steps import Cause, Define, Leg, Phase, Plan, Run, Shortfall
 from ioc.motor.values import Values
 
 log = logging.getLogger("motorioc")
@@ -41,12 +44,16 @@ class Motor:
         self.actions_pending = 0  # the driver's own actions, which may change the count
         self._outside_reading: float | None = None
         self._connected_once = False
-        self._unstoppable = False
         self._count_sample = self.status  # the latest while a new count is being defined
         self._count_superseded = False
         self._show(replace(self.status, position=position.steps or 0))
         coordinates.sync_target(values)
+        self._lose_sight()
         self.publish()
+
+    @property
+    def may_be_moving(self) -> bool:
+        return self.health.may_be_moving(self.position)
 
     @property
     def status(self) -> AxisStatus:
@@ -133,9 +140,10 @@ class Motor:
     def halt(self, why: str) -> None:
         """Stop whatever is under way, and forget the target."""
         values = self.values
-        if self.motion.phase is Phase.IDLE:
+        self.health.stop_waits = bool(self.health.offline)
+        if self.motion.phase in (Phase.IDLE, Phase.PAUSED):
             self.drive.ensure_stopped()
-        elif not self.redefining:
+        if self.motion.phase is not Phase.IDLE and not self.redefining:
             short_of = f", short of {values.show(values.target)}" if self.motion.is_move else ""
             self.motion.abort(Shortfall(Cause.HALTED, f"Stopped by {why}{short_of}"))
 
@@ -145,6 +153,10 @@ class Motor:
         self._show(replace(self.status, position=steps))
         self.begin()
         self.motion.start(iter([Define(steps)]))
+
+    def presume_moving(self) -> None:
+        """The controller is about to be told something that may set the motor going."""
+        self.position.moving = True
 
     def show_readback(self) -> None:
         self._show(self.status)
@@ -167,6 +179,7 @@ class Motor:
     def started(self) -> None:
         step = self.motion.step
         if isinstance(step, Leg | Run):
+            self.motion.bounds = Bounds(step, self.status, self.axis.capabilities, now())
             self.values.moving = True
             sign = 1 if self.values.commanded_up else -1
             self.values.raw_velocity = sign * round(step.profile.steps_per_s)
@@ -199,8 +212,13 @@ class Motor:
                 self.position.distrust(f"the controller did not take the count {step.position}")
             else:
                 self.position.define(status.position)
+                if step.provisional:
+                    self.position.distrust("the counter was preset to give a home search room")
             self._observe(status)
-        self.position.moving = self._unstoppable = status.moving
+        if status.moving or (status.homed and not isinstance(step, Run)):
+            self.position.lose_sight()  # as when a stop has come too late to end a search
+        self.position.searching = False
+        self.position.moving = self.health.unstoppable = status.moving
         self.motion.ended(refusal)
         self.publish()
 
@@ -211,17 +229,18 @@ class Motor:
             self.position.distrust(
                 f"the controller was lost while taking the count {step.position}"
             )
+            self.position.moving = False
+        self._lose_sight()
         self.motion.abandon(Shortfall(Cause.UNAVAILABLE, "Interrupted: the controller was lost"))
         self.publish()
 
-    def recover(self, status: AxisStatus, kept: bool) -> int | None:
+    def recover(self, status: AxisStatus, kept: bool, objection: str) -> int | None:
         can, position = self.axis.capabilities, self.position
         count, message = None, ""
         if not kept or position.imported:
-            count, message = position.restore(status, can, self.values.restore_mode, self._as_user)
+            mode = self.values.restore_mode
+            count, message = position.restore(status, can, mode, objection, self._as_user)
         elif not self._connected_once:
-            if position.moving and status.moving:
-                self.drive.ensure_stopped()  # a jog or a search has no one left to end it
             message = position.adopt(status, can, self._as_user)
         if position.doubt and not (kept and self._connected_once):
             log.error("%s: position unknown: %s", self.values.name, position.doubt)
@@ -231,7 +250,8 @@ class Motor:
 
     def regained(self, status: AxisStatus) -> None:
         values, first = self.values, not self._connected_once
-        self._connected_once, self.health.offline, self._unstoppable = True, "", False
+        self._connected_once, self.health.offline = True, ""
+        self.health.stop_waits = self.health.unstoppable = False
         self.position.imported = False
         self._observe(status)
         self.position.moving = status.moving
@@ -240,6 +260,11 @@ class Motor:
             values.limit_violated = bool(coordinates.side_outside(values, values.dial_readback))
         self._watch_idle(status)
         self.publish()
+
+    def _lose_sight(self) -> None:
+        self.position.lose_sight()
+        if self.position.moving:
+            self.drive.ensure_stopped()  # a jog or a program has no one left to end it
 
     def _is_news(self, status: AxisStatus) -> bool:
         """Most idle samples are not, and this is all that they cost."""
@@ -286,8 +311,8 @@ class Motor:
         if not status.moving:
             if self.position.moving:
                 coordinates.sync_target(self.values)
-            self.position.moving = self._unstoppable = False
-        elif not self._unstoppable:
+            self.position.moving = self.health.unstoppable = False
+        elif not self.health.unstoppable:
             self.health.outcome = ""
             self.values.done = False
             self.motion.follow_external(self._sync())
@@ -297,18 +322,28 @@ class Motor:
         yield from ()
 
     def _watch_motion(self, status: AxisStatus) -> None:
-        motion = self.motion
-        if status.fault and self.position.moving:
+        motion, bounds = self.motion, self.motion.bounds
+        astray = bounds.astray(status) if bounds else ""
+        if (status.fault or astray) and self.position.moving:
             if not self.axis.capabilities.encoder:
-                self.position.distrust("steps may have been lost to a fault")
-            motion.abort(Shortfall(Cause.FAULT, f"Stopped: {status.fault}"))
-        elif stuck_s := motion.stuck_for_s(status):
-            motion.abort(Shortfall(Cause.FAULT, f"Stuck: no progress for {stuck_s:.0f} s"))
+                self.position.distrust(astray or "steps may have been lost to a fault")
+            motion.abort(Shortfall(Cause.FAULT, f"Stopped: {status.fault or astray}"))
+        elif bounds and (reason := status.cut_short or bounds.breach(status, now())):
+            motion.abort(Shortfall(Cause.FAULT, reason))
+        elif motion.phase is Phase.EXTERNAL and status.moving and self._leaves_soft_limits():
+            motion.abort(Shortfall(Cause.LIMIT, "Stopped: it was running beyond the soft limits"))
         elif motion.phase is Phase.JOGGING and status.moving and self.jog_direction:
             try:
                 self.planner.check_jog(self.jog_direction)
             except Shortfall as shortfall:
                 motion.abort(shortfall)
+
+    def _leaves_soft_limits(self) -> bool:
+        values = self.values
+        if self.position.doubt and not values.uses_outside_encoder:
+            return False
+        heading = coordinates.raw_sense(values) * (1 if values.travelling_up else -1)
+        return coordinates.side_outside(values, values.dial_readback) == heading
 
     def _as_user(self, steps: int) -> str:
         return self.values.show(coordinates.to_user(self.values, steps * self.values.step_size))

@@ -13,3 +13,5 @@ class AxisOptions:
     # The dial positions defined at the end of HOMF and of HOMR.
     home_forward_position: float = 0.0
     home_reverse_position: float = 0.0
+    # How far a search may go, on the dial. 0 leaves that to the soft limits and HVEL.
+    home_travel: float = 0.0

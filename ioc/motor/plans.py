@@ -1,88 +1,23 @@
 """What a move, a jog and a homing consist of. A plan yields steps; `Motion` carries them out."""
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from enum import Enum, auto
+from dataclasses import replace
 from itertools import count
 
 from drivers.contract import Axis, AxisStatus, Profile
 from ioc.motor import coordinates, speeds
 from ioc.motor.fields import RetryMode
+from ioc.motor.homing import Search
 from ioc.motor.options import AxisOptions
 from ioc.motor.position import Position
+from ioc.motor.steps import Cause, Dwell, Leg, Phase, Plan, Run, Shortfall
 from ioc.motor.values import Values
 
-BACK_OFF_S = 0.25  # of travel at the homing speed
-BACK_OFF_TRIES = 20
-CREEP_FRACTION = 0.1
-
-
-class Phase(Enum):
-    """The states of an axis. The values are the C record's bits for them in MIP."""
-
-    IDLE = 0
-    JOGGING = 0x1
-    HOMING = 0x8
-    MOVING = 0x20
-    DEFINING = 0x80
-    BACKLASH = 0x100
-    STOPPING = 0x200
-    PAUSED = 0x220
-    SETTLING = 0x400
-    EXTERNAL = 0x8000
-
-
-class Cause(Enum):
-    """Why an axis is not where it was sent."""
-
-    LIMIT = auto()
-    COUNTER = auto()
-    HALTED = auto()  # on request
-    BLOCKED = auto()
-    MISSED = auto()
-    UNAVAILABLE = auto()  # it is in alarm already, for as long as that lasts
-    FAULT = auto()
-
-
-class Shortfall(Exception):
-    def __init__(self, cause: Cause, message: str) -> None:
-        super().__init__(message)
-        self.cause = cause
-
-
-@dataclass(frozen=True, slots=True)
-class Leg:
-    phase: Phase
-    target: int
-    profile: Profile
-
-
-@dataclass(frozen=True, slots=True)
-class Run:
-    """Motion with no target: the controller's own jog, or its search for the home mark."""
-
-    phase: Phase
-    direction: int
-    profile: Profile
-    search: bool = False
-
-
-@dataclass(frozen=True, slots=True)
-class Define:
-    position: int
-    phase: Phase = Phase.DEFINING
-
-
-@dataclass(frozen=True, slots=True)
-class Dwell:
-    seconds: float
-    phase: Phase = Phase.SETTLING
-
-
-Step = Leg | Run | Define | Dwell
-Plan = Iterator[Step]
+# Unless `home_travel` says otherwise, a search may cross the soft limits' range so many times,
+# and take the first time at least. With no limits it may take the second.
+SEARCH_RANGES = 2
+SEARCH_S = (10.0, 600.0)
 
 
 class Planner:
@@ -150,14 +85,19 @@ class Planner:
         profile = self._runnable(
             "JVEL", speeds.accelerated(values, values.jog_speed, values.jog_acceleration)
         )
+        can, here = self._axis.capabilities, self.status.position
+        end = can.max_position if raw_direction > 0 else can.min_position
         if self._jog_is_limited():
-            # A move, so that the controller stops at the limit even if the IOC does not stop it.
             limit = values.high_limit if direction > 0 else values.low_limit
             end = self._counts(coordinates.to_dial(values, limit))
-            can = self._axis.capabilities
-            yield Leg(Phase.JOGGING, min(max(end, can.min_position), can.max_position), profile)
+        end = can.toward(here, end)
+        if (end - here) * raw_direction <= 0:
+            raise Shortfall(Cause.LIMIT, "The controller's own limits leave no room for the jog")
+        if can.jog and not self._jog_is_limited():
+            yield Run(Phase.JOGGING, raw_direction, profile)
         else:
-            yield self._run(Phase.JOGGING, raw_direction, profile)
+            # A move, so that the controller stops at the limit even if the IOC does not stop it.
+            yield Leg(Phase.JOGGING, end, profile)
         self._require_free(raw_direction, "Stopped")
         self.check_jog(direction)
         raise Shortfall(Cause.BLOCKED, "The controller ended the jog")
@@ -185,46 +125,35 @@ class Planner:
 
     def home(self, direction: int) -> Plan:
         """`direction` is on the dial. Homing ignores the soft limits."""
-        values, options = self._values, self._options
+        values, options, can = self._values, self._options, self._axis.capabilities
         dial = options.home_forward_position if direction > 0 else options.home_reverse_position
-        home = self._in_counter(coordinates.to_steps(values, dial), dial)
+        if not can.holds(home := coordinates.to_steps(values, dial)):
+            raise self._outside_counter(dial)
         raw_direction = direction if values.step_size > 0 else -direction
+        native = can.home and options.homing == "auto"
+        if not native and not (can.has_high_switch if raw_direction > 0 else can.has_low_switch):
+            raise Shortfall(
+                Cause.FAULT, "Refused: homing needs a limit switch, and that side has none in use"
+            )
         profile = self._runnable("HVEL", speeds.ramped(values, values.home_speed, values.ramp_s))
+        travel = self._search_travel(profile)
+        search = Search(self._axis, lambda: self.status, raw_direction, profile, travel, home)
         values.limit_violated = values.retries = 0
         self._position.homed = False
-        if self._axis.capabilities.home and options.homing == "auto":
-            yield Run(Phase.HOMING, raw_direction, profile, search=True)
-            if not self.status.homed:
-                raise Shortfall(Cause.FAULT, "Homing ended without finding its mark")
-            yield Define(home)
-        else:
-            yield from self._home_on_switch(raw_direction, profile, home)
+        yield from search.natively() if native else search.on_switch()
         self._position.homed = True
         yield from self._settle()
         coordinates.sync_target(values)
 
-    def _home_on_switch(self, direction: int, profile: Profile, home: int) -> Plan:
-        slow = max(profile.steps_per_s * CREEP_FRACTION, self._axis.capabilities.min_steps_per_s)
-        creep = self._axis.quantise(Profile(slow, profile.steps_per_s2))
-        for approach in (profile, creep):
-            if not self._at_switch(direction):
-                yield self._run(Phase.HOMING, direction, approach)
-            if not self._at_switch(direction):
-                raise Shortfall(Cause.FAULT, "Homing ended without finding a switch")
-            if approach is creep:
-                yield Define(home)
-            # Also at the end, since clients take an axis on a switch for one that has failed.
-            yield from self._back_off(direction, profile)
-
-    def _back_off(self, direction: int, profile: Profile) -> Plan:
-        stride = max(round(profile.steps_per_s * BACK_OFF_S), 10)
-        for _ in range(BACK_OFF_TRIES):
-            yield Leg(Phase.HOMING, self.status.position - direction * stride, profile)
-            if not self._at_switch(direction):
-                return
-        raise Shortfall(
-            Cause.FAULT, f"Homing: the switch is still active after {BACK_OFF_TRIES * stride} steps"
-        )
+    def _search_travel(self, profile: Profile) -> int:
+        values, step = self._values, abs(self._values.step_size)
+        if self._options.home_travel:
+            return math.ceil(min(abs(self._options.home_travel) / step, 2**62))
+        least, most = (seconds * profile.steps_per_s for seconds in SEARCH_S)
+        if not coordinates.has_limits(values):
+            return math.ceil(most)
+        span = abs(values.dial_high_limit - values.dial_low_limit) / step
+        return math.ceil(min(max(SEARCH_RANGES * span, least), 2**62))
 
     def _travel(self, legs: list[Leg]) -> Plan:
         for leg in legs:
@@ -235,9 +164,14 @@ class Planner:
             if not distance:
                 continue
             self._require_free(distance)
-            yield leg
-            if abs(leg.target - self.status.position) > self._axis.capabilities.tolerance_steps:
-                self._require_free(distance, "Stopped")
+            can, part = self._axis.capabilities, None
+            while part != leg.target:
+                self._in_counter(leg.target, leg.target * self._values.step_size)
+                part = can.toward(self.status.position, leg.target)
+                yield replace(leg, target=part)
+                if abs(part - self.status.position) > can.tolerance_steps:
+                    self._require_free(distance, "Stopped")
+                    break
 
     def _settle(self) -> Plan:
         if self._values.settle_s:
@@ -283,14 +217,18 @@ class Planner:
         return counts + up * ((reached < least) - (reached > most))
 
     def _in_counter(self, counts: int, dial: float) -> int:
-        can, values = self._axis.capabilities, self._values
+        can = self._axis.capabilities
         if not can.min_position <= counts <= can.max_position:
-            raise Shortfall(
-                Cause.COUNTER,
-                f"{values.show(coordinates.to_user(values, dial))} is outside the controller's "
-                f"counter, {can.min_position} to {can.max_position} steps",
-            )
+            raise self._outside_counter(dial)
         return counts
+
+    def _outside_counter(self, dial: float) -> Shortfall:
+        can, values = self._axis.capabilities, self._values
+        return Shortfall(
+            Cause.COUNTER,
+            f"{values.show(coordinates.to_user(values, dial))} is outside the controller's "
+            f"counter, {can.min_position} to {can.max_position} steps",
+        )
 
     def _runnable(self, field: str, profile: Profile) -> Profile:
         slowest = self._axis.capabilities.min_steps_per_s
@@ -303,12 +241,6 @@ class Planner:
                 f"{values.show(slowest * abs(values.step_size))}/s",
             )
         return self._axis.quantise(profile)
-
-    def _run(self, phase: Phase, direction: int, profile: Profile) -> Step:
-        can = self._axis.capabilities
-        if can.jog:
-            return Run(phase, direction, profile)
-        return Leg(phase, can.max_position if direction > 0 else can.min_position, profile)
 
     def _retry_fraction(self) -> float:
         values = self._values

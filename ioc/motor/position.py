@@ -19,6 +19,7 @@ class Position:
     homed: bool = False
     microsteps: int | None = None
     imported: bool = False  # or left out for a while: the controller's marker says nothing of it
+    searching: bool = False  # the controller's own search is under way, and may set the counter
 
     def distrust(self, reason: str) -> None:
         self.doubt, self.homed = self.doubt or reason, False
@@ -34,8 +35,17 @@ class Position:
         elif resting and not can.encoder and before not in (None, status.position):
             assert before is not None
             self.distrust(f"it jumped from {show(before)} to {show(status.position)} with no move")
+        if status.doubt:
+            self.distrust(status.doubt)
         self.steps, self.microsteps = status.position, can.microsteps
         self.moving |= status.moving
+        self.homed &= not status.jolt
+
+    def lose_sight(self) -> None:
+        """What the controller does from here on goes unseen."""
+        if self.searching:
+            self.distrust("a home search was not seen to end, and may have set the counter")
+        self.searching = False
 
     def adopt(self, status: AxisStatus, can: Capabilities, show: Show) -> str:
         """Start up on a controller that has kept its power: it wins. Return what to report."""
@@ -51,19 +61,30 @@ class Position:
         return report
 
     def restore(
-        self, status: AxisStatus, can: Capabilities, mode: int, show: Show
+        self, status: AxisStatus, can: Capabilities, mode: int, objection: str, show: Show
     ) -> tuple[int | None, str]:
-        """Deal with a restarted controller. Return the count to give it, and what to report."""
+        """Deal with a controller that has no marker. Return the count to give it, and a report.
+
+        `objection` is what the driver has against a restart with no motion since.
+        """
         last, found = self.steps, status.position
+        if self.imported:
+            chosen = mode == RestoreMode.ALWAYS or abs(found) <= can.tolerance_steps + 1
+            objection = "" if chosen else "which is not near zero"
         self.homed = False
         if last is None or self.doubt:
             pass
+        elif status.doubt:
+            self.distrust(status.doubt)
         elif self.moving:
-            self.distrust(f"the controller restarted during or just after a move from {show(last)}")
-        elif last and self.microsteps not in (None, can.microsteps):
+            cause = "lost its marker" if objection else "restarted"
+            self.distrust(f"the controller {cause} during or just after a move from {show(last)}")
+        elif self.microsteps not in (None, can.microsteps):
             self.distrust(f"the microsteps went from {self.microsteps} to {can.microsteps}")
-        elif obstacle := last != found and self._obstacle(last, status, can, mode):
+        elif obstacle := last != found and (_obstacle(last, status, can, mode) or objection):
             self.distrust(f"it was at {show(last)}, the controller says {show(found)}, {obstacle}")
+        elif objection and not self.imported:
+            return None, f"The controller has lost its marker, but is still at {show(last)}"
         else:
             cause = "It was imported or put back" if self.imported else "The controller restarted"
             self.microsteps = can.microsteps
@@ -72,19 +93,10 @@ class Position:
         self.steps, self.moving, self.microsteps = found, status.moving, can.microsteps
         return None, ""
 
-    def _obstacle(self, last: int, status: AxisStatus, can: Capabilities, mode: int) -> str:
-        if mode == RestoreMode.NEVER:
-            return "and RSTM is Never"
-        if status.moving:
-            return "and it is moving"
-        if not can.min_position <= last <= can.max_position:
-            return "and its counter cannot hold that"
-        # A count that a restart cannot explain means that another program has moved the axis.
-        telling = can.zero_at_power_on or self.imported
-        if (
-            mode != RestoreMode.ALWAYS
-            and telling
-            and abs(status.position) > can.tolerance_steps + 1
-        ):
-            return "which is not near zero"
-        return ""
+
+def _obstacle(last: int, status: AxisStatus, can: Capabilities, mode: int) -> str:
+    if mode == RestoreMode.NEVER:
+        return "and RSTM is Never"
+    if status.moving:
+        return "and it is moving"
+    return "" if can.holds(last) else "and its counter cannot hold that"

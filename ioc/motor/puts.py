@@ -6,9 +6,9 @@ from collections.abc import Callable
 from ioc.motor import coordinates, settings
 from ioc.motor.fields import FIELDS, FieldValue, Spmg
 from ioc.motor.motor import BUTTONS, Motor
-from ioc.motor.plans import Cause, Leg, Phase, Shortfall
 from ioc.motor.requests import JOGS, POSITIONS, TARGETS, Completion, Requests
 from ioc.motor.settings import PutError
+from ioc.motor.steps import Cause, Leg, Phase, Shortfall
 
 
 class Puts:
@@ -131,7 +131,7 @@ class Puts:
         if steps != values.counter:
             if motor.health.offline:
                 raise PutError("the controller cannot take the new count now")
-            if not can.min_position <= steps <= can.max_position:
+            if not can.holds(steps):
                 raise PutError(f"the position would be {steps} steps, outside the counter")
         settings.put(values, field, value, can)
         if steps != values.counter:

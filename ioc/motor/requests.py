@@ -9,8 +9,8 @@ from typing import NamedTuple
 from ioc.motor import coordinates
 from ioc.motor.fields import FIELDS, Spmg
 from ioc.motor.motor import BUTTONS, Motor
-from ioc.motor.plans import Cause, Leg, Phase, Shortfall
 from ioc.motor.settings import PutError
+from ioc.motor.steps import Cause, Leg, Phase, Shortfall
 
 log = logging.getLogger("motorioc")
 
@@ -200,7 +200,7 @@ class Requests:
         if values.uses_outside_encoder:
             raise PutError("with URIP the dial position is the outside encoder's")
         steps = coordinates.to_steps(values, dial)
-        if not can.min_position <= steps <= can.max_position:
+        if not can.holds(steps):
             raise PutError(f"{steps} steps is outside the controller's counter")
         self._accept()
         before = values.target

@@ -7,7 +7,7 @@ from importlib.metadata import version
 from drivers.clock import now
 from ioc.ca import Alarm, Channel, Event, Group, Server
 from ioc.motor.fields import Condition, Kind, Severity
-from ioc.motor.values import Values
+from ioc.motor.motor import MESSAGE, Motor
 from ioc.pvs.channels import button, fit, gauge, set_alarm, text_channel, update
 from ioc.runtime.beamline import LiveBeamline
 
@@ -17,16 +17,16 @@ class IocPvs(Group):
         super().__init__(beamline.config.prefix)
         self._keeper = keeper = beamline.keeper
         self._busy: set[str] = set()
+        self._uncertain = {name for name, a in beamline.axes.items() if a.motor.may_be_moving}
         self._state_alarm = Alarm()
         started = now()
         stop_all = partial(beamline.stop_all, "allstop")
         self.serve("allstop", lambda: button(stop_all, ("release", "stop")))
         self.serve(
             "alldone",
-            lambda: Channel(
-                Kind.ENUM, int(not self._busy), choices=("moving", "done"), pulses=True
-            ),
+            lambda: Channel(Kind.ENUM, self._all_done, choices=("moving", "done"), pulses=True),
         )
+        self.serve("uncertain", lambda: Channel(Kind.LONG, len(self._uncertain)))
         self.serve("moving", lambda: Channel(Kind.LONG, len(self._busy)))
         self.serve("Heartbeat", lambda: gauge(Kind.LONG, lambda: int(now() - started), 0.25))
         self.serve(
@@ -39,13 +39,20 @@ class IocPvs(Group):
         self.serve("StateMessage", lambda: text_channel(keeper.problem, self._state_alarm))
         keeper.on_change.append(self._state_changed)
         for axis in beamline.axes.values():
-            axis.motor.observers.append(partial(self._axis_changed, axis.motor.values))
+            axis.motor.observers.append(partial(self._axis_changed, axis.motor))
 
-    def _axis_changed(self, values: Values, changed: Iterable[str]) -> None:
-        if "DMOV" in changed:
-            (self._busy.discard if values.done else self._busy.add)(values.name)
+    @property
+    def _all_done(self) -> int:
+        return int(not self._busy and not self._uncertain)
+
+    def _axis_changed(self, motor: Motor, changed: Iterable[str]) -> None:
+        if "DMOV" in changed or MESSAGE in changed:
+            name = motor.values.name
+            (self._busy.discard if motor.values.done else self._busy.add)(name)
+            (self._uncertain.add if motor.may_be_moving else self._uncertain.discard)(name)
+            update(self.live("uncertain"), len(self._uncertain))
             update(self.live("moving"), len(self._busy))
-            update(self.live("alldone"), int(not self._busy))
+            update(self.live("alldone"), self._all_done)
 
     def _state_changed(self) -> None:
         problem = self._keeper.problem

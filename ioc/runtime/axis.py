@@ -13,11 +13,11 @@ from ioc.config.model import AxisConfig
 from ioc.motor import coordinates, settings, speeds
 from ioc.motor.fields import FIELDS, SAVED
 from ioc.motor.motor import Motor
-from ioc.motor.plans import Phase
 from ioc.motor.position import Position
 from ioc.motor.puts import Puts
 from ioc.motor.requests import Completion
 from ioc.motor.settings import GAINS
+from ioc.motor.steps import Phase
 from ioc.motor.trace import Trace
 from ioc.motor.values import Values
 from ioc.runtime.links import PvSource, RecordLinks
@@ -36,7 +36,9 @@ _SAVED_AS_THEY_ARE = tuple(field for field in SAVED if field not in (*GAINS, "CN
 class LiveAxis:
     """This is the poller's `Listener`."""
 
-    def __init__(self, config: AxisConfig, supervisor: Supervisor, keeper: Keeper) -> None:
+    def __init__(
+        self, config: AxisConfig, kind: str, supervisor: Supervisor, keeper: Keeper, simulated: bool
+    ) -> None:
         self.config, self.name, self.supervisor = config, config.name, supervisor
         self.trace = Trace()
         self._links: RecordLinks | None = None
@@ -45,6 +47,9 @@ class LiveAxis:
         kept = merge.still_valid(self.name, saved.settings, self._given)
 
         self.axis = supervisor.controller.add_axis(config.channel, config.parameters)
+        binding = f"{kind} {config.channel}"
+        rebound = saved.binding not in ("", binding)
+        self.axis.memo = keeper.memo(self.name, {} if simulated or rebound else saved.memo)
         values = settings.configured(config.fields, self.axis.capabilities)
         values.name = self.name
         values["OUT"] = values["OUT"] or f"@asyn({config.controller},{config.channel})"
@@ -56,13 +61,16 @@ class LiveAxis:
             settings.overlay(values, kept_fields, self.axis.capabilities)
         self._power_choice = kept.get("CNEN", config.fields.get("CNEN"))
         self._power_owed = self._power_choice is not None
+        if self._power_owed:
+            self.axis.power_choice = bool(self._power_choice)
 
         self.poller = supervisor.add(self.axis)
         self.poller.listener = self
         position = _saved_position(saved, values)
+        position.imported |= rebound and position.steps is not None
         self.motor = Motor(values, self.axis, self.poller, config.options, position)
         self.puts = Puts(self.motor, self._act)
-        self.memory = Memory(self.motor, keeper, self._changed_settings)
+        self.memory = Memory(self.motor, keeper, self._changed_settings, binding)
         self.motor.observers.append(self._trace_move)
         self._rescaled_from = saved.step_size if saved.step_size != values.step_size else None
         self._tracing = False
@@ -89,14 +97,18 @@ class LiveAxis:
 
     async def set_parameter(self, name: str, value: Value) -> None:
         parameter = self.axis.parameter(name)
+        if parameter.drives:
+            await self.memory.before_action()
         if self.motor.motion.phase in (Phase.IDLE, Phase.DEFINING):
             await self.between_moves(parameter, lambda: self.axis.set(name, value))
         elif parameter.at_rest:
             raise Refused("the axis is moving")
         else:
             await self.beside_move(parameter, self.axis.set(name, value))
+        self._follow_tolerance()
         self.memory.touch()
         self._show_gain(name, value)
+        self.motor.publish()
 
     def complain(self, what: str, reason: str) -> None:
         if reason:
@@ -111,6 +123,8 @@ class LiveAxis:
         """Write a parameter with no move in between, then look at what that did to the axis."""
         may_move = parameter.access is not Access.SETTING
         self.motor.actions_pending += may_move
+        if parameter.drives and self.poller.online:
+            self.motor.presume_moving()
         try:
             await self.poller.errand(write)
         finally:
@@ -149,8 +163,8 @@ class LiveAxis:
     def lost(self, reason: str) -> None:
         self.motor.lost(reason)
 
-    def recover(self, status: AxisStatus, kept: bool) -> int | None:
-        count = self.motor.recover(status, kept)
+    def recover(self, status: AxisStatus, kept: bool, objection: str) -> int | None:
+        count = self.motor.recover(status, kept, objection)
         self.memory.touch()
         return count
 
@@ -162,13 +176,22 @@ class LiveAxis:
                 f"the count of {status.position} steps is kept, so check OFF and the limits"
             )
         self._rescaled_from = None
+        self._follow_tolerance()
         motor.regained(status)
-        if self._power_owed and can.enable and status.enabled != self._power_choice:
+        # For a driver that does not heed `power_choice`. One that is off for a fault stays off.
+        tripped = status.fault and not status.enabled
+        if self._power_owed and can.enable and status.enabled != self._power_choice and not tripped:
             motor.values.powered = bool(self._power_choice)
             self._act("CNEN")
         self._power_owed = False
         if can.gains:
             spawn(self._read_gains())
+
+    def _follow_tolerance(self) -> None:
+        """An RDBD that no one has chosen suits the window that the controller really has."""
+        values, steps = self.motor.values, self.axis.capabilities.tolerance_steps + 1
+        if not self.config.fields.get("RDBD") and values.retry_deadband == self._baseline["RDBD"]:
+            values.retry_deadband = self._baseline["RDBD"] = abs(values.step_size) * steps
 
     def _trace_move(self, _: Iterable[str]) -> None:
         self._tracing &= not self.motor.values.done

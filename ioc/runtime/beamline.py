@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from drivers.links.link import Links
 from ioc.config.model import Beamline
-from ioc.motor.plans import Phase
+from ioc.motor.steps import Phase
 from ioc.runtime.axis import LiveAxis
 from ioc.runtime.controller import LiveController
 from ioc.state.keeper import Keeper

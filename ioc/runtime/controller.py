@@ -10,7 +10,7 @@ from drivers.sim.device import Device
 from drivers.supervisor import Supervisor
 from ioc.config.model import AxisConfig, ControllerConfig
 from ioc.motor import coordinates
-from ioc.motor.plans import Phase
+from ioc.motor.steps import Phase
 from ioc.runtime.axis import LiveAxis
 from ioc.state import merge
 from ioc.state.keeper import Keeper
@@ -33,6 +33,9 @@ class LiveController:
             self.device = config.driver.simulate(config.settings, links)
         self.controller = config.driver(config.settings, links)
         self._owner = f"controller {self.name}"
+        # What a driver has noted of one simulator, or of real hardware, is not true of the next.
+        notes = {} if simulate else keeper.saved(self._owner).memo
+        self.controller.memo = keeper.memo(self._owner, notes)
         self._baseline = dict(self.controller.settings)
         kept = merge.still_valid(self.name, keeper.saved(self._owner).settings, config.settings)
         self.controller.settings |= merge.usable_parameters(self.name, config.driver, kept)
@@ -41,7 +44,7 @@ class LiveController:
         self.supervisor = Supervisor(self.name, self.controller, rates, self._save_positions)
 
     def add_axis(self, config: AxisConfig) -> LiveAxis:
-        axis = LiveAxis(config, self.supervisor, self._keeper)
+        axis = LiveAxis(config, self.config.kind, self.supervisor, self._keeper, bool(self.device))
         self.axes.append(axis)
         if self.device:
             _lay_out_stage(self.device, axis)
@@ -53,7 +56,7 @@ class LiveController:
 
     async def set_parameter(self, name: str, value: Value) -> None:
         parameter = self.controller.parameter(name)
-        if parameter.access is Access.ACTION:
+        if parameter.access is not Access.SETTING:
             await asyncio.gather(*(axis.memory.before_action() for axis in self.axes))
         if not self.supervisor.online:  # its counters may be waiting to be restored
             raise CommError("the controller is not connected")
@@ -77,6 +80,7 @@ class LiveController:
         finally:
             written.set()
             await held
+        self.supervisor.feed_watchdog()
         self._keeper.touch(self._owner)
 
     def complain(self, what: str, reason: str) -> None:
@@ -89,7 +93,8 @@ class LiveController:
         await self._keeper.secure()
 
     def _snapshot(self) -> Saved:
-        return Saved(merge.changed(self.controller.settings, self._baseline, self.config.settings))
+        changed = merge.changed(self.controller.settings, self._baseline, self.config.settings)
+        return Saved(changed, memo=self.controller.memo.notes)
 
 
 def _lay_out_stage(device: Device, axis: LiveAxis) -> None:

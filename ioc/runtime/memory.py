@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from ioc.motor.fields import SAVED
 from ioc.motor.motor import MESSAGE, Motor
-from ioc.motor.plans import Define
+from ioc.motor.steps import Define
 from ioc.state.keeper import Keeper
 from ioc.state.store import Saved, Setting
 
@@ -21,10 +21,10 @@ _WORTH_SAVING = frozenset((*SAVED, MESSAGE))
 
 class Memory:
     def __init__(
-        self, motor: Motor, keeper: Keeper, settings: Callable[[], dict[str, Setting]]
+        self, motor: Motor, keeper: Keeper, settings: Callable[[], dict[str, Setting]], binding: str
     ) -> None:
         self._motor, self._keeper, self._settings = motor, keeper, settings
-        self._name = motor.values.name
+        self._name, self._binding = motor.values.name, binding
         self._in_use = False
         self._flag_is_saved = False
         self._defined = False
@@ -39,7 +39,7 @@ class Memory:
             self._rest = None
         defining = isinstance(self._motor.motion.step, Define)
         self._defined = defining
-        if self._flag_is_saved and not defining:
+        if self._flag_is_saved and not defining and not self._motor.position.searching:
             return
         self._keeper.touch(self._name)
         await self._keeper.secure()
@@ -47,7 +47,7 @@ class Memory:
 
     async def before_action(self) -> None:
         """A controller's own action, such as a program, may set a resting axis in motion."""
-        if not self._motor.position.moving:
+        if self._motor.motion.step is None:
             try:
                 await self.before_motion()
             finally:
@@ -84,4 +84,5 @@ class Memory:
             dither = abs(before.steps - (position.steps or 0))
             if dither <= motor.axis.capabilities.tolerance_steps:
                 position.steps = before.steps  # a servo's dither is no reason to wear the disk
-        return Saved(self._settings(), position, motor.values.step_size)
+        memo, step_size = motor.axis.memo.notes, motor.values.step_size
+        return Saved(self._settings(), position, step_size, memo=memo, binding=self._binding)

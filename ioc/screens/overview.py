@@ -40,9 +40,10 @@ def _ioc_state(prefix: str, faults: Display) -> list[tuple[Widget, int]]:
     simulated = widgets.link("Simulation: faults", "Break the simulated hardware", faults)
     simulated = widgets.shown_if(simulated.having(background_color=style.WARNING), pv("Simulated"))
     moving = (f"!'{pv('alldone')}'", "Moving", style.MOTION)
+    uncertain = (f"'{pv('uncertain')}' > 0", "May be moving", style.WARNING)
     tip = f"{pv('alldone')}\nWhether any axis moves"
-    state = widgets.state_lamp("Motion", tip, pv("alldone"), [moving], "All at rest")
-    return [(problem, 720), (simulated, 136), (state, parts.LAMP_WIDTH)]
+    state = widgets.state_lamp("Motion", tip, pv("alldone"), [uncertain, moving], "All at rest")
+    return [(problem, 720), (simulated, 136), (state, 112)]
 
 
 def _section(

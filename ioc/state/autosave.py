@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from drivers.text import TextError, read_text
@@ -111,8 +111,8 @@ def merged(
         if name in SAVED and (value or name not in _ZERO_IS_UNSET)
     }
     if "DVAL" in given:
-        return Saved(before.settings | kept, imported_dial=number("DVAL"))
-    return Saved(before.settings | kept, before.position, before.step_size, before.imported_dial)
+        return Saved(before.settings | kept, imported_dial=number("DVAL"), memo=before.memo)
+    return replace(before, settings=before.settings | kept)
 
 
 def export(fields_by_axis: Mapping[str, Mapping[str, FieldValue]], remarks: Iterable[str]) -> str:

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 
-from drivers.contract import Refused
+from drivers.contract import Memo, Refused, Settings
 from ioc.state.store import Saved, Store, StoreError
 
 BATCH_S = 0.1
@@ -35,6 +35,9 @@ class Keeper:
 
     def track(self, owner: str, snapshot: Callable[[], Saved]) -> None:
         self._snapshots[owner] = snapshot
+
+    def memo(self, owner: str, notes: Settings) -> Memo:
+        return Memo(notes, partial(self.touch, owner), self.secure)
 
     def touch(self, owner: str, within_s: float = BATCH_S) -> None:
         if self._store:

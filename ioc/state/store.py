@@ -15,7 +15,7 @@ from typing import Any
 from drivers.contract import Value
 from ioc.motor.position import Position
 
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2  # the rows of format 1 lack some keys, and are read with their defaults
 REAL, SIMULATED = "state.sqlite", "sim.sqlite"
 
 _SCHEMA = f"""
@@ -43,6 +43,8 @@ class Saved:
     step_size: float | None = None
     imported_dial: float | None = None  # until an IOC has turned it into steps
     time: float = field(default=0.0, compare=False)
+    memo: dict[str, Value] = field(default_factory=dict)  # the driver's
+    binding: str = ""  # the kind of controller and the channel that an axis was on
 
 
 def read(path: Path) -> dict[str, Saved]:
@@ -71,6 +73,7 @@ def read(path: Path) -> dict[str, Saved]:
         for saved in state.values():
             if saved.position:
                 saved.position.distrust(_STALE)
+                saved.position.moving = True
     return state
 
 
@@ -115,6 +118,7 @@ class Store:
         try:
             with self._database:
                 self._database.executemany("REPLACE INTO saved VALUES (?, ?, ?, ?)", rows)
+                self._database.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
         except sqlite3.Error as error:
             self._flag(stale=True)
             raise StoreError(f"cannot write {self.path}: {error}") from None

@@ -5,8 +5,8 @@ from itertools import islice, product
 import pytest
 
 from ioc.motor.fields import Condition, Msta, Severity, Spmg
-from ioc.motor.plans import Shortfall
 from ioc.motor.settings import PutError
+from ioc.motor.steps import Shortfall
 from tests.drivers.pairs import PAIRS
 from tests.ioc.station import motor, until
 

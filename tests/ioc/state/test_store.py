@@ -50,9 +50,9 @@ def test_a_damaged_store_is_reported_and_left_alone(path, damage):
 
 def test_a_newer_store_is_reported_and_left_alone(path):
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     newer = path.read_bytes()
-    with pytest.raises(StoreError, match="format 2, from a newer motorioc"):
+    with pytest.raises(StoreError, match="format 3, from a newer motorioc"):
         Store(path)
     assert path.read_bytes() == newer
 
