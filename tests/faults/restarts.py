@@ -7,6 +7,7 @@ from drivers.links.link import Links
 from ioc.runtime.beamline import LiveBeamline
 from ioc.state.keeper import Keeper
 from ioc.state.store import REAL, Store
+from tests.drivers.pairs import PAIRS
 from tests.ioc.station import Motor, describe, started, until
 
 
@@ -29,7 +30,7 @@ class Site:
         config = describe(self.pair).controllers["rack"]
         with closing(self._links()) as links:
             controller = config.driver(config.settings, links)
-            axis = controller.add_axis(0)
+            axis = controller.add_axis(0, PAIRS[self.pair].axis_settings)
             await controller.connect()
             await axis.set_position(steps)
 

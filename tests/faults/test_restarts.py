@@ -300,3 +300,28 @@ async def test_a_program_is_flagged_as_motion_before_it_starts(tmp_path):
         await m.controller.set_parameter("run_program", True)
         await asyncio.sleep(1)
         assert (flags, m.store.state["m1"].position.moving) == ([True], False)
+
+
+@pytest.mark.parametrize("mode", ["NearZero", "Always"])
+@EACH
+async def test_a_count_that_no_restart_explains_is_never_overwritten(pair, mode, tmp_path):
+    site = Site(tmp_path, pair)
+    async with site.ioc(RSTM=mode) as m:
+        await m.put(VAL=0.5)
+        await asyncio.sleep(1)
+    site.device.power_cycle()
+    await asyncio.sleep(site.device.boot_s + 1)
+    await site.set_counter(1500)
+    async with site.ioc(RSTM=mode) as m:
+        assert (m.RRBV, m.SEVR) == (1500, Severity.INVALID)
+        assert "it was at 0.5 mm, the controller says 1.5 mm" in m.message
+
+
+async def test_a_drivers_memo_outlives_a_crash(tmp_path):
+    site = Site(tmp_path)
+    async with site.ioc() as m:
+        await m.live.axis.memo.commit("borrowed", 7)
+        await m.controller.controller.memo.commit("upload", "begun")
+    async with site.ioc() as m:
+        assert m.live.axis.memo.get("borrowed") == 7
+        assert m.controller.controller.memo.get("upload") == "begun"

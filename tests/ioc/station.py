@@ -101,6 +101,12 @@ def crash(beamline):
     for controller in beamline.controllers.values():
         controller.supervisor.cancel()
     beamline.links.close()
+    for link in beamline.links.by_name.values():
+        link.transact = _never  # or a `finally` clause could still reach the controller
+
+
+async def _never(*_, **__):
+    raise asyncio.CancelledError
 
 
 @asynccontextmanager
