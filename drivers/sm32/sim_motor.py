@@ -38,6 +38,11 @@ class Readings:
     width_rescales_counter: bool = True
     errors_cut_power: bool = False
     power_on_obeys_f: bool = False  # in mmMove, a motor runs at F as soon as it is switched on
+    break_keeps_f: bool = False  # in mmMove, a motor speeds up again after Break unless F is 0
+    back_off_state: int = MST_HOME  # what State says once a home run has met its switch
+    errors_clear_when_off: bool = False  # even if it was the error that switched the motors off
+    counts_without_supply: bool = False  # with no 12 V the steps go on, and the motors do not
+    first_phase: int = 0  # the electrical angle at power-on
 
 
 class SimMotor:
@@ -46,20 +51,30 @@ class SimMotor:
     def __init__(self, stage: Stage, readings: Readings, latch: Callable[[int], None]) -> None:
         self.stage, self.readings, self._latch = stage, readings, latch
         self.low_switch_number = 1
+        self.stuck_switches: dict[int, bool] = {}  # by number: always pressed, or never
+        self.obeys_break = True
+        self.supplied = True
+        self.count_writes = self.switch_ons = 0
         self.stored: dict[int, int] = {
             **{Mc.F: 0, Mc.Fmax: 16000, Mc.A: 25, Mc.Amax: 25, Mc.U: 0, Mc.Uhold: 0},
             **{Mc.StepWidth: 64, Mc.Fg: 380, Mc.SwitchMode: 0},
         }
         self._limp = False
+        self._search = 0, 0.0  # the direction and speed of the last home run
         self.power_on()
 
     def power_on(self) -> None:
         self.values = self.stored | {Mc.Power: 0, Mc.PosMode: MM_MOVE, Mc.AbsRel: 0, Mc.SwiPos: 0}
         self.halted = False  # by a lasting error
-        self._zero = self.stage.demand
+        self._zero = self._first_demand = self.stage.demand
+        self._backing_off = False
         self._state, self._goal, self._held = MST_NONE, 0.0, 0
         self._pressed = self._switches()
         self._come_to_rest()
+
+    @property
+    def count(self) -> int:
+        return self.stage.demand - self._zero
 
     def catch_up(self) -> None:
         self._note_switches()
@@ -74,15 +89,17 @@ class SimMotor:
             volts = volts * self.values[Mc.Uhold] // 100
         match command:
             case Mc.Position:
-                return self.stage.demand - self._zero
+                return self.count
             case Mc.State:
-                return self._state
+                backing_off = self._state == MST_HOME and self._backing_off
+                return self.readings.back_off_state if backing_off else self._state
             case Mc.Switches:
                 return sum(number for number in (1, 2) if self._high(number))
             case Mc.Fact:
                 return round(self.stage.velocity / self._width)
             case Mc.Phase:
-                return self.stage.demand * 64 // self.values[Mc.StepWidth] % 256
+                turned = (self.stage.demand - self._first_demand) * 64 // self.values[Mc.StepWidth]
+                return (self.readings.first_phase + turned) % 256
             case Mc.Uact:
                 return volts
             case Mc.PowerMeter:
@@ -90,6 +107,8 @@ class SimMotor:
         return self.values.get(command, 0)
 
     def write(self, command: int, value: int) -> None:
+        if command == Mc.Break and not self.obeys_break:
+            return
         if self._state == MST_HOME:
             self.brake()  # and the command is lost
             return
@@ -115,15 +134,17 @@ class SimMotor:
             case Mc.GoHome if value:
                 self._home(1 if value > 0 else -1, min(abs(value), values[Mc.Fmax]) * self._width)
             case Mc.Break:
-                self.brake()
+                resumes = self.readings.break_keeps_f and self._state == MM_MOVE
+                self.brake(self._run_at_f if resumes else None)
             case Mc.Position:
+                self.count_writes += 1
                 self._zero = self.stage.demand - value
             case Mc.PosMode if value in (MM_MOVE, MM_POS):
                 self.brake()
                 values[Mc.PosMode], values[Mc.F] = value, values[Mc.Fmax] * (value == MM_POS)
             case Mc.StepWidth if abs(value) in (1, 2, 4, 8, 16, 32, 64):
                 if self.readings.width_rescales_counter:
-                    count = (self.stage.demand - self._zero) * value // values[Mc.StepWidth]
+                    count = self.count * value // values[Mc.StepWidth]
                     self._zero = self.stage.demand - count
                 values[Mc.StepWidth] = value
             case Mc.Power:
@@ -146,6 +167,29 @@ class SimMotor:
         self.halted = True
         self.brake((lambda: self._power(0)) if self.readings.errors_cut_power else None)
 
+    def lose_supply(self) -> None:
+        self.supplied = False
+        if self.stage.moving:
+            self._go_limp()
+
+    def stick_switch(self, number: int, pressed: bool | None) -> None:
+        """Hold an input pressed or released, or with None mend it."""
+        self.stage.advance()
+        self.stuck_switches.pop(number, None)
+        if pressed is not None:
+            self.stuck_switches[number] = pressed
+        # The motion under way was planned with the inputs as they were.
+        if self.stage.moving and self._state == MM_MOVE:
+            self._run_at_f()
+        elif self.stage.moving and self._state == MM_POS:
+            self._run(MM_POS, self._goal)
+        elif self.stage.moving and self._state == MST_HOME:
+            self._home(*self._search)
+
+    def trip(self) -> None:
+        """The power stage switches itself off, with no lasting error."""
+        self._power(0)
+
     @property
     def _width(self) -> int:
         return abs(self.values[Mc.StepWidth])
@@ -162,17 +206,23 @@ class SimMotor:
             self.brake(lambda: self._power(0))
         elif value == 1 and not self.values[Mc.Power]:
             self.values[Mc.Power] = int(not (self.halted and self.readings.errors_cut_power))
+            self.switch_ons += self.values[Mc.Power]
             if self.readings.power_on_obeys_f and self.values[Mc.PosMode] == MM_MOVE:
                 self._run_at_f()
 
     def _begin(self, state: int) -> bool:
         if self.halted or not self.values[Mc.Power]:
             return False
-        if not self.values[Mc.U] and not self.stage.jammed:
-            self._limp = True  # with no voltage the card counts, and the rotor stays
-            self.stage.jam()
-        self._state, self._held = state, 0
+        if not (self.values[Mc.U] and self.supplied):
+            self._go_limp()
+        self._state, self._held, self._backing_off = state, 0, False
         return True
+
+    def _go_limp(self) -> None:
+        """With no voltage the card counts, and the rotor stays."""
+        if not self.stage.jammed:
+            self._limp = True
+            self.stage.jam()
 
     def _come_to_rest(self, _tripped: bool = False) -> None:
         self._state = MST_NONE
@@ -215,14 +265,18 @@ class SimMotor:
 
     def _home(self, direction: int, speed: float) -> None:
         stage, rate = self.stage, self._rate(Mc.Amax)
+        self._search = direction, speed
 
         def found(_: bool) -> None:
             self._note_switches()
+            self._backing_off = True
             stage.brake(rate, then=back_off)
 
         def back_off(_: bool) -> None:
             edge = stage.high_switch if direction > 0 else stage.low_switch
             clear = edge - direction + stage.demand - stage.position
+            if self.stuck_switches.get(self._switch_for(direction)):
+                clear = -direction * math.inf
             stage.move_to(clear, speed * BACK_OFF_FRACTION, rate, then=self._come_to_rest)
 
         if self._switch_for(direction) and self._begin(MST_HOME):
@@ -237,7 +291,7 @@ class SimMotor:
 
     def _trip(self) -> tuple[float, float]:
         def edge(direction: int, number: int, position: float) -> float:
-            if self._switch_for(direction) == number:
+            if self._switch_for(direction) == number and number not in self.stuck_switches:
                 return position
             return direction * (-math.inf if self._blocked(direction) else math.inf)
 
@@ -246,7 +300,8 @@ class SimMotor:
 
     def _switches(self) -> dict[int, bool]:
         low, stage, position = self.low_switch_number, self.stage, self.stage.position
-        return {low: position <= stage.low_switch, 3 - low: position >= stage.high_switch}
+        pressed = {low: position <= stage.low_switch, 3 - low: position >= stage.high_switch}
+        return pressed | self.stuck_switches
 
     def _hundreds_digit_is(self, meaning: str) -> bool:
         return self.values[Mc.SwitchMode] >= 100 and self.readings.hundreds_digit == meaning

@@ -40,7 +40,8 @@ class Sm32Simulator(Device):
         self, readings: Readings | None = None, boot_s: float = 0.5, store_s: float = 0.1
     ) -> None:
         super().__init__(3, boot_s)
-        self.motors = [SimMotor(s, readings or Readings(), self.latch) for s in self.stages]
+        self.readings = readings or Readings()
+        self.motors = [SimMotor(stage, self.readings, self.latch) for stage in self.stages]
         self.store_s = store_s
         self.aux_inputs = 0b111
         self.overcurrent = 0  # the passing error bits
@@ -64,6 +65,17 @@ class Sm32Simulator(Device):
         self._supply_shorted = shorted
         if shorted:
             self.latch(ME_SUPPLY)
+
+    def pull_supply(self, pulled: bool = True) -> None:
+        """Pull the 12 V plug, or put it back."""
+        if pulled and self.readings.counts_without_supply:
+            self._errors |= ME_SUPPLY
+            for motor in self.motors:
+                motor.lose_supply()
+        else:
+            self.short_supply(pulled)
+            for motor in self.motors:
+                motor.supplied = True
 
     def latch(self, error: int) -> None:
         self._errors |= error
@@ -146,29 +158,38 @@ class Sm32Simulator(Device):
     def _catch_up(self, channel: int) -> None:
         for stage in self.stages:
             stage.advance()  # any motor may have raised an error
+        if self.readings.errors_clear_when_off:
+            self._clear_errors()
         self.motors[channel].catch_up()
+
+    @property
+    def _all_off(self) -> bool:
+        return not any(motor.values[Mc.Power] for motor in self.motors)
+
+    def _clear_errors(self) -> None:
+        if self._all_off:
+            self._errors = ME_SUPPLY * (self._supply_shorted or not self.motors[0].supplied)
+            for motor in self.motors:
+                motor.halted = self._supply_shorted
 
     def execute(self, channel: int, command: int, value: int) -> None:
         if command:
             self.motors[channel].write(command, value)
-        all_off = not any(motor.values[Mc.Power] for motor in self.motors)
         match command:
             case Mc.Watchdog:
                 self._watchdog_ms = max(value, 0)
                 self._watch()
             case Mc.Reset if value == 12345678:
                 self.power_cycle()
-            case Mc.StoreCfg if value == 87654321 and all_off:
+            case Mc.StoreCfg if value == 87654321 and self._all_off:
                 for motor in self.motors:
                     motor.stored = {name: motor.values[name] for name in motor.stored}
                 self.stores += 1
                 self._store_result, self.deaf_until = 0, now() + self.store_s
             case Mc.StoreCfg:
                 self._store_result = -1
-            case Mc.Power if all_off and value != 1:
-                self._errors = ME_SUPPLY * self._supply_shorted
-                for motor in self.motors:
-                    motor.halted = self._supply_shorted
+            case Mc.Power if value != 1:
+                self._clear_errors()
 
     def answer(self, channel: int, command: int) -> int:
         of_motor = self.motors[channel].read(command)
