@@ -1,63 +1,26 @@
 """An SMC30 behind the wire, written from its manual. It shares no code with the driver."""
 
 import asyncio
-import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 from drivers.clock import now
 from drivers.sim.wire import SerialDevice
+from drivers.smc30.indexer import HIGHEST, LOWEST, Indexer
+from drivers.smc30.program_runner import PASSIVE, WAIT_S, ProgramRunner, fits_in_memory
+from drivers.smc30.readings import Readings
+
+__all__ = ["Readings", "Smc30Simulator"]
 
 CR = 13
-LOWEST, HIGHEST = -8_388_608, 8_388_607
 LONGEST_REQUEST = 64
-PROGRAM_BYTES = 7000
 REGISTERS = 510
-LINE_S = 0.002  # to execute one line of a program
 EEPROM_S = 0.5
 REPLY_DELAY_S = 0.0005
+ADAPTER_LATENCY_S = 0.016
 
-# What a program may hold beyond the commands that are executed here. These lines do nothing.
-_SKIPPED = re.compile(
-    r"(G?[+-]A|[rstUWLN]|NA|DA|J[CS]|[AC]O|PRINT|IF |con=|[RSTDL]=|R[\d(].*=|G?[+-]\().+|RET"
-)
 _QUERY = re.compile(r"V[12RST]|VA\d?|VR\d+|TP")
-# The first pattern that matches the start of a line gives its size. Any other line takes 3 bytes.
-_LINE_BYTES = (
-    (r"[gH]|RET", 1),
-    (r"IF", 17),
-    (r".*INPUT", 12),
-    (r"PRINT|.+=[^-+*/]+$", 10),
-    (r"[RSTDL].*=", 14),
-    (r"NA", 7),
-    (r"DA|G?[+-]A", 6),
-    (r"[fG+-]|JC", 4),
-    (r"[ACI]\d|[rstUWLJ]", 2),
-)
-
-
-@dataclass(frozen=True)
-class Readings:
-    """What the manual leaves open. Each default is the reading that it supports best."""
-
-    answers_while_busy: Literal["nothing", "position", "queries"] = "nothing"
-    acknowledgement: Literal["Y", "R"] = "Y"
-    moves_in_standby: bool = True
-    registers_in_standby: bool = True
-    address_in_replies: bool = False
-    padded_position: bool = False
-    number_letter: str = ""  # before the numbers of VR, VS, TP and VA<n>, in place of their own
-    analog_in_volts: bool = True
-    home_on_input_3: bool = True
-    aborted_home_zeroes: bool = False
-    counts_while_homing: bool = True
-    takes_cr_checksum: bool = False
-    takes_extra_zero: bool = False  # beyond the number of digits that the manual shows
-    first_command_garbled: bool = True
-    checks_parity: bool = True  # off, a flipped bit stands for the two that parity would miss
-    linger_s: float = 0.0  # still busy after the last step
 
 
 class _Error(Exception):
@@ -79,54 +42,44 @@ class Smc30Simulator(SerialDevice):
         self.address, self.checksum, self.model = address, checksum, model
         self.readings = readings or Readings()
         self.stage = self.stages[0]
+        self.indexer = Indexer(self.stage, lambda: self.readings)
         self.inputs = [False] * 3  # the home sensor overrides the last
         self.analog_volts = [0.0] * 6
         self.temperature_c = 31
-        self.home_width = 0  # steps on either side of the mark in which the sensor is active
         self.run_at_power_on = False  # the REC switch
         self.stored_program: list[str] = []
         self.stored_registers = [0] * (REGISTERS + 1)
-        self.eeprom_writes = 0
+        self.eeprom_writes = self.count_writes = 0
         self._as_sent = b""
-        self._runner: asyncio.Task[None] | None = None
+        self._runner = ProgramRunner(lambda line: self._compile(line)(), self._must_wait)
         self.power_on()
         self._corrupt = False
 
     def power_on(self) -> None:
         self._standby()
-        self.start_rate, self.top_rate, self.ramp = 100, 1000, ("R", 100)
+        self.indexer.power_on()
         self.currents_ma = dict.fromkeys("SRT", 1000)
         self.outputs = [False] * 3
         self.registers = [0] * (REGISTERS + 1)
         self.program: list[str] = []
-        self._zero = self.stage.demand
-        self._goal = math.inf
-        self._homing_from: int | None = None
-        self._overflowed = False
         self._busy_until = 0.0
         self._request = bytearray()
+        self._unanswered: list[tuple[bytes, bool]] | None = None  # while an acknowledgement waits
         self._corrupt = self.readings.first_command_garbled
         if self.run_at_power_on:
             self.program = list(self.stored_program)
             self._run()
 
     @property
-    def counter(self) -> int:
-        demand = self.stage.demand
-        if self._homing_from is not None and not self.readings.counts_while_homing:
-            return self._homing_from
-        if self.stage.moving and demand == self._goal:  # the last step has not been made yet
-            demand -= self._direction
-        return demand - self._zero
-
-    @property
     def busy(self) -> bool:
-        return self.stage.moving or self._runner is not None or now() < self._busy_until
+        return self.indexer.busy or self._runner.running or now() < self._busy_until
 
     # The line
 
     def hear(self, data: bytes) -> None:
         self._as_sent = data
+        if self.readings.adapter_echoes:
+            self.echo(data, ADAPTER_LATENCY_S)
         super().hear(data)
 
     def receive(self, data: bytes) -> None:
@@ -145,7 +98,10 @@ class Smc30Simulator(SerialDevice):
         return self.checksum and self.readings.takes_cr_checksum and sum(self._request) % 128 == CR
 
     def _answer(self, request: bytes, corrupt: bool) -> None:
-        prefix = str(self.address or "")
+        if self._unanswered is not None:
+            self._unanswered.append((request, corrupt))
+            return
+        prefix, was_busy = str(self.address or ""), self.busy
         if not request.startswith(prefix.encode()):
             return
         if self.checksum:
@@ -155,7 +111,26 @@ class Smc30Simulator(SerialDevice):
             reply = "E1" if corrupt else self._obey(request.decode("latin-1")[len(prefix) :])
         except _Error as error:
             reply = str(error)
-        frame = ((prefix if self.readings.address_in_replies else "") + reply).encode()
+        if self.readings.acknowledges_when_done and self.indexer.busy and not was_busy:
+            self._unanswered = []
+            self._acknowledge_at_rest(reply, self._unanswered)
+        elif not (was_busy and self.busy and self.readings.answers_while_busy == "silence"):
+            self._reply(reply)
+
+    def _acknowledge_at_rest(self, reply: str, waiting: list[tuple[bytes, bool]]) -> None:
+        if waiting is not self._unanswered:  # it has restarted
+            return
+        if self.indexer.busy:
+            asyncio.get_running_loop().call_later(WAIT_S, self._acknowledge_at_rest, reply, waiting)
+            return
+        self._unanswered = None
+        self._reply(reply)
+        for request in waiting:
+            self._answer(*request)
+
+    def _reply(self, text: str) -> None:
+        address = self.address if self.readings.address_in_replies else 0
+        frame = f"{address or ''}{text}".encode()
         if self.checksum:
             frame += bytes([sum(frame) % 128])
         self.send(frame + b"\r", REPLY_DELAY_S)
@@ -165,14 +140,20 @@ class Smc30Simulator(SerialDevice):
     def _obey(self, command: str) -> str:
         busy = self.busy
         if command == "F":
-            return "B" if busy else "E5" if self._overflowed else "R"
+            if self._runner.running if self.readings.busy_only_in_programs else busy:
+                return "B"
+            return "E5" if self.indexer.overflowed else "R"
         if _QUERY.fullmatch(command):
             answers = self.readings.answers_while_busy
             if not busy or answers == "queries" or (answers, command) == ("position", "V1"):
                 return self._query(command)
             return "B"
         if command in ("K", "Z"):
-            self._stop(smoothly=command == "Z")
+            self._standby()
+            self._busy_until = 0.0
+            self.indexer.stop(smoothly=command == "Z")
+            if self.readings.stop_gets_busy and self.busy:
+                return "B"
         elif busy:
             return "B"
         elif command in ("PO", "PE", "PX", "E", "M", "X"):
@@ -186,33 +167,36 @@ class Smc30Simulator(SerialDevice):
         return self.readings.acknowledgement
 
     def _obey_in_standby(self, command: str) -> None:
+        if self.readings.register_sets_ramp and re.match(r"R\d+=", command):
+            command = command.partition("=")[0]
         if (
             command.startswith(("g", "J"))
+            or (command.startswith("con=") and not self.readings.scales_in_standby)
             or (command.startswith(tuple("+-GH")) and not self.readings.moves_in_standby)
             or ("=" in command and not self.readings.registers_in_standby)
         ):
             raise _Error("E4")
         self._compile(command)()
+        self.count_writes += command.startswith("f")
 
     def _query(self, command: str) -> str:
         if command == "V1":
-            return (
-                f"V{self.counter:+08d}" if self.readings.padded_position else f"V{self.counter:+}"
-            )
+            sign = "+" if self.readings.signed_position else "-"
+            return f"V{self.indexer.shown_count:{sign}{'08' * self.readings.padded_position}d}"
         if command == "V2":
             inputs = list(self.inputs)
             if self.readings.home_on_input_3:
-                inputs[2] = not self._on_home_sensor
+                inputs[2] = not self.indexer.on_home_sensor
             return f"V{_bits(inputs)}{_bits(self.outputs)}"
         if command == "VA":
             return "VA" + "".join(str(int(volts > 2.5)) for volts in self.analog_volts)
         if command == "VT":
-            return f"T{self.top_rate}"
+            return f"T{self._rounded(self.indexer.top_rate)}"
         letter = self.readings.number_letter
         if command == "VS":
-            return f"{letter or 'S'}{self.start_rate}"
+            return f"{letter or 'S'}{self._rounded(self.indexer.start_rate)}"
         if command == "VR":
-            return f"{letter or 'R'}{self._ramp_steps}"
+            return f"{letter or 'R'}{self.indexer.ramp_steps}"
         if command == "TP":
             return f"{letter or 'T'}{self.temperature_c}"
         if command.startswith("VR"):
@@ -221,6 +205,10 @@ class Smc30Simulator(SerialDevice):
         counts = min(max(round(volts * 50), 0), 255)
         value = f"{counts / 50:.2f}" if self.readings.analog_in_volts else counts
         return f"{letter or 'V'}{value}"
+
+    def _rounded(self, rate: int) -> int:
+        clock_hz = self.readings.rate_clock_hz
+        return clock_hz // round(clock_hz / rate) if clock_hz else rate
 
     def _number(self, digits: str, low: int, high: int, width: int = 0) -> int:
         if len(digits) > (width or len(str(high))) + self.readings.takes_extra_zero:
@@ -231,22 +219,23 @@ class Smc30Simulator(SerialDevice):
 
     def _compile(self, command: str) -> Callable[[], object]:
         """Check a command that may stand in a program, and return what it does."""
+        indexer = self.indexer
         if match := re.fullmatch(r"([Gf]?)([+-])(\d+)", command):
             kind, sign = match[1], int(match[2] + "1")
             high = -LOWEST if kind and sign < 0 else HIGHEST
             steps = sign * self._number(match[3], 0 if kind else 1, high)
             if kind == "f":
-                return lambda: self._set_counter(steps)
-            return lambda: self._go(steps if kind else self.counter + steps)
+                return lambda: indexer.set_counter(steps)
+            return lambda: indexer.go(steps if kind else indexer.counter + steps)
         if match := re.fullmatch(r"([gH])([+-])", command):
             kind, sign = match[1], int(match[2] + "1")
-            return lambda: self._home(sign) if kind == "H" else self._go(2 * sign * HIGHEST)
+            return lambda: indexer.home(sign) if kind == "H" else indexer.go(2 * sign * HIGHEST)
         if match := re.fullmatch(r"R(\d+)=(\d+)", command):
             index, value = self._number(match[1], 1, REGISTERS), self._number(match[2], 0, 65535)
             return lambda: self.registers.__setitem__(index, value)
         if match := re.fullmatch(r"(C[SRT]?|R[ST]?|[STAIDJ])(\d+)", command):
             return self._compile_setting(match[1], match[2])
-        if _SKIPPED.fullmatch(command):
+        if PASSIVE.fullmatch(command):
             return lambda: None
         raise _Error("E4")
 
@@ -271,23 +260,21 @@ class Smc30Simulator(SerialDevice):
 
     def _apply(self, name: str, value: int) -> None:
         if name == "S":
-            self.start_rate = value
+            self.indexer.start_rate = value
         elif name == "T":
-            self.top_rate = value
+            self.indexer.top_rate = value
         elif name.startswith("R"):
-            self.ramp = (name, value)
+            self.indexer.ramp = (name, value)
         elif name in ("A", "C"):
             self.outputs[value - 1] = name == "A"
         elif name == "D":
             self._busy_until = now() + value / 100
-        elif name == "J":
-            self._next_line = value
-        else:
+        elif name == "I":
             self._initialise(value)
 
     def _initialise(self, what: int) -> None:
         if what in (1, 3):
-            self._set_counter(0)
+            self.indexer.set_counter(0)
         if what in (2, 3):
             self.outputs = [False] * 3
         if what == 5:
@@ -318,104 +305,22 @@ class Smc30Simulator(SerialDevice):
 
     def _append(self, command: str) -> None:
         self._compile(command)
-        if sum(map(_size, [*self.program, command])) > PROGRAM_BYTES:
+        if not fits_in_memory([*self.program, command]):
             raise _Error("E3")
         self.program.append(command)
 
     def _run(self) -> None:
-        self._next_line = 0
-        self._runner = asyncio.get_running_loop().create_task(self._execute())
+        if self.readings.program_resets_currents:
+            self.currents_ma = dict.fromkeys("SRT", 1000)
+        self._runner.start(self.program)
 
-    async def _execute(self) -> None:
-        while self._next_line < len(self.program):
-            self._next_line += 1
-            self._compile(self.program[self._next_line - 1])()
-            await asyncio.sleep(max(LINE_S, self._busy_until - now()))
-            while self.stage.moving:
-                await asyncio.sleep(0.01)
-        self._runner = None
+    def _must_wait(self) -> bool:
+        return self.indexer.busy or self.indexer.held or now() < self._busy_until
 
     def _standby(self) -> None:
         self.programming = False
-        if self._runner:
-            self._runner.cancel()
-            self._runner = None
-
-    # Motion
-
-    @property
-    def _ramp_steps(self) -> int:
-        kind, value = self.ramp
-        start, top = self.start_rate, self.top_rate
-        if kind == "RT":
-            return max(round((start + top) / 2 * value / 100), 1)
-        return value if kind == "R" else max(round((top**2 - start**2) / (2 * value)), 1)
-
-    @property
-    def _acceleration(self) -> float:
-        return max(self.top_rate**2 - self.start_rate**2, 1) / (2 * self._ramp_steps)
-
-    @property
-    def _switches(self) -> tuple[float, float]:
-        return self.stage.low_switch, self.stage.high_switch
-
-    @property
-    def _on_home_sensor(self) -> bool:
-        return abs(self.stage.position - self.stage.home_mark) <= self.home_width
-
-    def _set_counter(self, position: int) -> None:
-        self._zero, self._overflowed = self.stage.demand - position, False
-
-    def _go(self, target: int) -> None:
-        reachable = min(max(target, LOWEST), HIGHEST)
-        self._direction = 1 if reachable > self.counter else -1
-        self._goal, self._overflowed = reachable + self._zero, False
-
-        def ended(tripped: bool) -> None:
-            self._overflowed = reachable != target and not tripped
-            self._busy_until = self.stage.time + self.readings.linger_s
-
-        speeds = self.top_rate, self._acceleration, self.start_rate
-        self.stage.move_to(self._goal, *speeds, trip=self._switches, then=ended)
-
-    def _home(self, direction: int) -> None:
-        if self._on_home_sensor:
-            self._set_counter(0)
-            return
-        low, high = self._switches
-        if self.stage.position > self.stage.home_mark:
-            low = max(low, self.stage.home_mark + self.home_width)
-        else:
-            high = min(high, self.stage.home_mark - self.home_width)
-        self._homing_from, self._goal, rate = self.counter, math.inf, self.start_rate
-        self.stage.move_to(
-            direction * math.inf, rate, 1, rate, trip=(low, high), then=lambda _: self._end_home()
-        )
-
-    def _end_home(self) -> None:
-        found = self._on_home_sensor or self.readings.aborted_home_zeroes
-        self._set_counter(0 if found else self.counter)
-        self._homing_from = None
-
-    def _stop(self, smoothly: bool) -> None:
-        self._standby()
-        self._busy_until = 0.0
-        speed = abs(self.stage.velocity)
-        if not smoothly or speed <= self.start_rate:
-            self.stage.halt()
-            if self._homing_from is not None:
-                self._end_home()
-            return
-        braking = (speed**2 - self.start_rate**2) / (2 * self._acceleration)
-        if braking + 1 < abs(self._goal - self.stage.demand):  # or it is on its last ramp already
-            self.stage.brake(self._acceleration, self.start_rate, trip=self._switches)
+        self._runner.stop()
 
 
 def _bits(levels: list[bool]) -> int:
     return sum(level << place for place, level in enumerate(levels))
-
-
-def _size(line: str) -> int:
-    if line.startswith(("con=", "JC")):
-        return 5 if line[0] == "c" else 4
-    return next((size for pattern, size in _LINE_BYTES if re.match(pattern, line)), 3)

@@ -92,7 +92,7 @@ async def test_with_no_checksum_a_garbled_rate_is_sent_again():
     async with smc30({"checksum": False}) as r:
         spoil(r, "T2000", request=b"T6000\r")
         await r.axis.move(3000, FAST)
-        assert r.device.top_rate == 2000
+        assert r.device.indexer.top_rate == 2000
 
 
 @pytest.mark.parametrize("garbled", [b"+4100\r", b"-4000\r"])

@@ -69,7 +69,11 @@ async def test_a_profile_reaches_the_controller():
     async with smc30() as r:
         profile = Profile(12_000, 100_000, 400)
         await go(r, 100, profile)
-        assert (r.device.start_rate, r.device.top_rate, r.device.ramp) == (399, 12_000, ("R", 719))
+        assert (r.device.indexer.start_rate, r.device.indexer.top_rate, r.device.indexer.ramp) == (
+            399,
+            12_000,
+            ("R", 719),
+        )
         assert r.axis.quantise(profile) == Profile(12_000, pytest.approx(100_000, rel=1e-3), 399)
 
 
@@ -238,7 +242,7 @@ async def test_home_runs_at_the_profiles_speed_if_it_can(start, direction, asked
 
 async def test_home_from_on_the_sensor_backs_off_and_finds_its_edge():
     async with smc30() as r:
-        r.device.home_width = 30
+        r.device.indexer.home_width = 30
         await r.axis.home(-1, SLOW)
         assert (await r.rest()).homed
         assert r.stage.position == 30
@@ -246,7 +250,7 @@ async def test_home_from_on_the_sensor_backs_off_and_finds_its_edge():
 
 async def test_home_gives_up_if_the_sensor_does_not_let_go():
     async with smc30() as r:
-        r.device.home_width = 300
+        r.device.indexer.home_width = 300
         await r.axis.set("home_clearance", 50)
         await r.axis.home(1, SLOW)
         status = await r.rest()

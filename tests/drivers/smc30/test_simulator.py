@@ -131,5 +131,5 @@ async def test_a_flipped_bit_is_a_parity_error():
     terminal.device.faults.loss_rate = 0.5
     for _ in range(100):
         await terminal(b"T1234\r")
-        assert terminal.device.top_rate in (1000, 1234)
-    assert terminal.device.top_rate == 1234
+        assert terminal.device.indexer.top_rate in (1000, 1234)
+    assert terminal.device.indexer.top_rate == 1234
