@@ -89,7 +89,7 @@ class SimulatedSlcan(SerialDevice, CanDevice):
         self.eeprom["syscon"] |= 512 * extended_ids
         if bitrate in BITRATES:
             self.eeprom["cbr"] = BITRATES.index(bitrate)
-        self.eeprom_writes = 0
+        self.eeprom_writes = self.count_writes = self.loop_closings = 0
         self.input_volts = [0.0] * 8
         self.obeyed: deque[tuple[str, int]] = deque(maxlen=1000)  # the latest commands
         self._banner: asyncio.TimerHandle | None = None
@@ -104,7 +104,9 @@ class SimulatedSlcan(SerialDevice, CanDevice):
         self._boot(assumed)
 
     def power_on(self) -> None:
+        wiring = self.servo.leads_swapped, self.servo.stuck_switches
         self._boot(self.assumed)
+        self.servo.leads_swapped, self.servo.stuck_switches = wiring
         if self._banner:
             self._banner.cancel()
         if self.address == 0 and hasattr(self, "wire"):
@@ -122,12 +124,21 @@ class SimulatedSlcan(SerialDevice, CanDevice):
     def receive(self, data: bytes) -> None:
         for byte in data[:1] if self.assumed.hasty_characters_lost else data:
             if self.selected:
-                self.echo(bytes([byte]))
+                self._echo_character(byte)
             if byte == CR:
                 line, self._line = self._line.decode("latin-1").lower(), bytearray()
                 self._take_line(line)
             elif byte > 32 and len(self._line) < LINE_BUFFER:
                 self._line.append(byte)
+
+    def _echo_character(self, byte: int) -> None:
+        echo = self.assumed.echo_of_cr.encode() if byte == CR else bytes([byte])
+        boards = [d for d in self.wire.devices if isinstance(d, SimulatedSlcan)]
+        speaking = [board for board in boards if board.selected and board.reachable]
+        if not self.assumed.echoes_collide or len(speaking) < 2:
+            self.echo(echo)
+        elif self is speaking[0]:  # the outputs are wired together, and one trails by a bit
+            self.echo(bytes(each & each << 1 for each in echo))
 
     def _take_line(self, line: str) -> None:
         if not self.selected and not line.startswith("se"):
@@ -138,7 +149,8 @@ class SimulatedSlcan(SerialDevice, CanDevice):
             reply = self._obey_on_rs232(name, value)
         except _RefusalError as refusal:
             self._error_number = refusal.number
-            reply = f"{self.assumed.error_text or ERROR_TEXTS[refusal.number]} -1UC"
+            gap = self.assumed.line_end if self.assumed.error_mark_on_own_line else " "
+            reply = f"{self.assumed.error_text or ERROR_TEXTS[refusal.number]}{gap}-1UC"
         if self.selected:
             reply += self.assumed.line_end
             self.send(reply.encode("latin-1"), STORING_S if name == "pg" else THINKING_S)
@@ -167,8 +179,7 @@ class SimulatedSlcan(SerialDevice, CanDevice):
                 self.selected = value == self.address
                 text = ""
             case "pg":
-                self.eeprom = {key: self.registers[key] for key in STORED}
-                self.eeprom_writes += 1
+                self.store()
                 text = ""
             case "id":
                 text = f"{self.assumed.banner} SN {SERIAL_NUMBER}"
@@ -205,6 +216,17 @@ class SimulatedSlcan(SerialDevice, CanDevice):
         extended = bool(self.registers["syscon"] & 512)
         self.send_frame(Frame(self.registers["oi"], data, extended), THINKING_S)
 
+    def obey(self, name: str, value: int = 0) -> int | None:
+        """Take a command from the other connector, where a refusal troubles no one."""
+        try:
+            return self._obey(name, value)
+        except _RefusalError:
+            return None
+
+    def store(self) -> None:
+        self.eeprom = {key: self.registers[key] for key in STORED}
+        self.eeprom_writes += 1
+
     def _obey(self, name: str, value: int) -> int | None:
         self.servo.catch_up()
         result = self._read(name, value)
@@ -219,7 +241,7 @@ class SimulatedSlcan(SerialDevice, CanDevice):
             case "ss":
                 return servo.status
             case "rp":
-                return servo.counter
+                return servo.reading
             case "pe":
                 return servo.following_error
             case "rcal":
@@ -249,12 +271,15 @@ class SimulatedSlcan(SerialDevice, CanDevice):
             case "pm":
                 _require(servo.mode == "st", 1)
                 servo.hold()
+                self.loop_closings += 1
             case "vm":
                 _require(servo.mode == "st", 2)
                 servo.run()
+                self.loop_closings += 1
             case "sp":
                 _require(servo.mode == "st", 3)
                 servo.counter = value
+                self.count_writes += 1
             case "spwm":
                 _require(servo.mode == "st", 4)
                 servo.drive_unregulated(min(max(value, -255), 255))
