@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ioc.ca.channel import Channel
 from ioc.ca.errors import PutRefused
 from ioc.ca.server import Server
-from ioc.motor.fields import Severity
+from ioc.motor.fields import Condition, Severity
 
 if TYPE_CHECKING:
     from ioc.ca.client import Client
@@ -24,8 +24,8 @@ OnChange = Callable[[float | None], None]
 class _Link:
     """Passes on a value only if it is a change."""
 
-    def __init__(self, name: str, on_change: OnChange) -> None:
-        self.name = name
+    def __init__(self, name: str, on_change: OnChange, heed_alarm: bool) -> None:
+        self.name, self.heed_alarm = name, heed_alarm
         self.disconnect: Callable[[], object] = lambda: None
         self._on_change = on_change
         self._last: float | None = math.nan  # equal to nothing, so the first value is a change
@@ -52,12 +52,23 @@ class PvLinks:
         self._failing: set[str] = set()
         self._closed = False
 
-    def monitor(self, name: str, on_change: OnChange) -> Callable[[], None]:
+    def serves(self, name: str) -> bool:
+        return self._local(name) is not None
+
+    def same_record(self, name: str, other: str) -> bool:
+        """Whether both are fields of one record of this IOC, under whichever of its names."""
+        first, second = map(self._server.directory.look_up, (name, other))
+        return bool(first and second and first.record is second.record)
+
+    def monitor(
+        self, name: str, on_change: OnChange, heed_alarm: bool = True
+    ) -> Callable[[], None]:
         """Report the PV's number now and at each change, until the returned function is called.
 
-        None means disconnected, INVALID or not a number.
+        None means disconnected, INVALID or not a number. Without `heed_alarm`, a PV of this IOC
+        has its value also while it is INVALID.
         """
-        link = _Link(name, on_change)
+        link = _Link(name, on_change, heed_alarm)
         self._links.add(link)
         if not self._connect_locally(link):
             link.disconnect = self._spawn(self._connect_later(link)).cancel
@@ -73,10 +84,10 @@ class PvLinks:
         channel = self._local(link.name)
         if channel is None:
             return False
-        link.disconnect = channel.listen(lambda: link.update(_number(channel)))
+        link.disconnect = channel.listen(lambda: link.update(_number(channel, link.heed_alarm)))
         if channel.fetch:
             channel.refresh()
-        link.update(_number(channel))
+        link.update(_number(channel, link.heed_alarm))
         return True
 
     async def _connect_later(self, link: _Link) -> None:
@@ -87,11 +98,11 @@ class PvLinks:
         if not self._connect_locally(link):
             await self._remote().monitor(link.name, link.update)
 
-    async def read(self, name: str) -> float | None:
+    async def read(self, name: str, heed_alarm: bool = True) -> float | None:
         """The PV's number, read now; None if that fails, takes over a second or is INVALID."""
         if (channel := self._local(name)) is not None:
             is_fresh = channel.fetch is None or await asyncio.shield(channel.refresh())
-            return _number(channel) if is_fresh else None
+            return _number(channel, heed_alarm) if is_fresh else None
         if self._closed or not self._server.started.is_set():
             return None
         return await self._remote().read(name, REMOTE_WAIT_S)
@@ -164,11 +175,15 @@ class PvLinks:
         return task
 
 
-def _number(channel: Channel) -> float | None:
+def _number(channel: Channel, heed_alarm: bool) -> float | None:
     try:
         value = channel.value
         is_array = channel.max_length > 1 and not channel.text_bytes
         number = float(value[0] if is_array else value)
     except (ValueError, IndexError):
         return None
-    return None if channel.alarm.severity >= Severity.INVALID or math.isnan(number) else number
+    # Being disabled spoils no value, and two records that bar each other would stay so for good.
+    spoilt = (
+        channel.alarm.severity >= Severity.INVALID and channel.alarm.status != Condition.DISABLE
+    )
+    return None if (heed_alarm and spoilt) or math.isnan(number) else number

@@ -1,6 +1,7 @@
 """The fields of the motor record: their types, defaults, and what a put may hold."""
 
 import math
+import re
 from dataclasses import dataclass
 from enum import Enum, IntEnum, IntFlag
 
@@ -132,6 +133,18 @@ def _number(value: object) -> float:
         raise ValueError(f"{value!r} is not a number{hint}") from None
 
 
+def linked_pv(link: str) -> str:
+    """The PV that a link names, without flags such as `CP MS`. A constant names none."""
+    if json := _JSON_LINK.match(link):
+        return json[1] or ""
+    name = next(iter(link.split()), "")
+    try:
+        _number(name or 0)
+    except ValueError:
+        return name
+    return ""
+
+
 def _group(
     kind: Kind | tuple[str, ...], writable: bool, names: str = "", **defaults: FieldValue
 ) -> dict[str, Field]:
@@ -142,6 +155,10 @@ def _group(
 
 
 LINKS = frozenset("TSEL SDIS FLNK OUT RDBL DOL RLNK STOO DINP RINP".split())
+_JSON_LINK = re.compile(
+    r"""\s*\{\s*["']?(?:const\b|(?:ca|pva|db)["']?\s*:\s*"""
+    r"""(?:\{.*?\bpv["']?\s*:\s*)?["']([^"'\s]+))"""
+)
 _LENGTHS = {"NAME": 255, "DESC": 40, "EGU": 15, "ASG": 28}
 
 _RW, _RO = True, False

@@ -39,7 +39,7 @@ class Puts:
         """Bar or allow both puts and motion, as the motor module's `_able` record does."""
         values = self._values
         values.puts_disabled = disabled
-        if not values["SDIS"]:
+        if not values.interlock:
             values.disable_input = values.disable_value if disabled else not values.disable_value
         if disabled:
             self._stop_if_busy("being disabled")
@@ -48,6 +48,7 @@ class Puts:
     def interlock(self, value: int | None, link: str) -> None:
         """Take the value behind SDIS; None if it is not to be had, which disables the axis."""
         values = self._values
+        values.interlock = link
         values.disable_input = values.disable_value if value is None else value
         lost = f"Disabled: the interlock SDIS '{link}' is not connected" if value is None else ""
         self._motor.health.interlock_lost = lost
@@ -103,7 +104,7 @@ class Puts:
                 return
         if field == "CNEN" and not value and not motor.axis.capabilities.enable:
             raise PutError("this controller cannot switch its power stage")
-        if field == "DISA" and values["SDIS"]:
+        if field == "DISA" and values.interlock:
             raise PutError(f"it follows SDIS '{values['SDIS']}'")
         if field != "PROC":
             settings.put(values, field, value, motor.axis.capabilities)

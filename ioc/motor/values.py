@@ -71,6 +71,7 @@ class Values:
     def __init__(self) -> None:
         self.by_field: dict[str, Any] = _DEFAULTS.copy()
         self.changed: dict[str, None] = {}  # an ordered set
+        self.interlock = ""  # the PV that DISA follows
 
     def __getitem__(self, field: str) -> Any:
         return self.by_field[field]

@@ -263,7 +263,7 @@ class LiveAxis:
     def _changed_settings(self) -> dict[str, Setting]:
         values = self.motor.values
         current = {field: values[field] for field in _SAVED_AS_THEY_ARE} | self.axis.settings
-        if values["SDIS"]:
+        if values.interlock:
             del current["DISA"]
         if self._power_choice not in (None, self.config.fields.get("CNEN")):
             current["CNEN"] = self._power_choice

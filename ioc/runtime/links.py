@@ -3,33 +3,28 @@
 from collections.abc import Callable, Iterable
 from typing import Protocol
 
+from ioc.motor.fields import SAVED, linked_pv
 from ioc.motor.motor import Motor
 from ioc.motor.puts import Puts
 
 Cancel = Callable[[], None]
+OnChange = Callable[[float | None], None]
 
 
 class PvSource(Protocol):
-    def monitor(self, name: str, on_change: Callable[[float | None], None]) -> Cancel: ...
-    async def read(self, name: str) -> float | None: ...
+    def serves(self, name: str) -> bool: ...
+    def same_record(self, name: str, other: str) -> bool: ...
+    def monitor(self, name: str, on_change: OnChange, heed_alarm: bool = True) -> Cancel: ...
+    async def read(self, name: str, heed_alarm: bool = True) -> float | None: ...
     def process(self, name: str) -> None: ...
-
-
-def linked_pv(link: str) -> str:
-    """The PV that a link names, without flags such as `CP MS`. A constant names none."""
-    name = next(iter(link.split()), "")
-    try:
-        float(name or 0)
-    except ValueError:
-        return name
-    return ""
 
 
 class RecordLinks:
     def __init__(self, motor: Motor, puts: Puts, source: PvSource) -> None:
-        self._motor, self._puts, self._source = motor, puts, source
+        self._motor, self._values, self._puts, self._source = motor, motor.values, puts, source
         self._interlock: Cancel | None = None
         self._encoder: Cancel | None = None
+        self._own_reading: float | None = None  # while RDBL names a field of this very record
         self.connect_interlock()
         self.connect_encoder()
         motor.observers.append(self._changed)
@@ -38,37 +33,69 @@ class RecordLinks:
         if self._interlock:
             self._interlock()
             self._interlock = None
-            self._puts.interlock(int(not self._motor.values.disable_value), "")
-        if name := linked_pv(self._motor.values["SDIS"]):
+            self._puts.interlock(int(not self._values.disable_value), "")
+        name = linked_pv(self._values["SDIS"])
+        switch = self._switch_behind(name)
+        # With no interlock in force, the axis's own `_able` sets DISA, as this link would.
+        if not name or (switch and self._is_own(switch)):
+            return
 
-            def update(value: float | None) -> None:
-                usable = value is not None and abs(value) < 2**15
-                self._puts.interlock(int(value or 0) if usable else None, name)
+        def update(value: float | None) -> None:
+            usable = value is not None and abs(value) < 2**15
+            self._puts.interlock(int(value or 0) if usable else None, name)
 
-            update(None)
-            self._interlock = self._source.monitor(name, update)
+        update(None)
+        self._interlock = self._monitor(switch or name, update)
 
     def connect_encoder(self) -> None:
         if self._encoder:
             self._encoder()
             self._encoder = None
-        name = linked_pv(self._motor.values["RDBL"])
-        self._motor.outside_reading(None, name)
-        if name and self._motor.values.uses_outside_encoder:
-            self._encoder = self._source.monitor(
-                name, lambda reading: self._motor.outside_reading(reading, name)
-            )
+        self._take_reading(None)
+        if self._encoder_pv and self._values.uses_outside_encoder:
+            self._encoder = self._monitor(self._encoder_pv, self._take_reading)
 
     async def read_encoder(self) -> None:
         """At the end of a move, since the last monitor may be from before it."""
         if self._encoder:
-            name = linked_pv(self._motor.values["RDBL"])
-            self._motor.outside_reading(await self._source.read(name), name)
+            name = self._encoder_pv
+            self._take_reading(await self._source.read(name, self._alarm_counts(name)))
 
     def forward(self) -> None:
-        if name := linked_pv(self._motor.values["FLNK"]):
+        if name := linked_pv(self._values["FLNK"]):
             self._source.process(name)
 
+    @property
+    def _encoder_pv(self) -> str:
+        return linked_pv(self._values["RDBL"])
+
+    def _take_reading(self, reading: float | None) -> None:
+        name = self._encoder_pv
+        self._own_reading = reading if self._is_own(name) else None
+        # The axis's own counter is no witness to a position that is in doubt.
+        doubtful = self._own_reading is not None and self._motor.position.doubt
+        self._motor.outside_reading(None if doubtful else reading, name)
+
+    def _switch_behind(self, name: str) -> str:
+        """The DISP that an `_able` of ours writes. `_able` itself also shows every other bar."""
+        name = name.removesuffix(".VAL")
+        field = f"{name.removesuffix('_able')}.DISP"
+        ours = name.endswith("_able") and self._source.serves(name) and self._source.serves(field)
+        return field if ours else ""
+
+    def _monitor(self, name: str, on_change: OnChange) -> Cancel:
+        return self._source.monitor(name, on_change, self._alarm_counts(name))
+
+    def _alarm_counts(self, name: str) -> bool:
+        """Not the record's own, which a lost link would keep raised; nor on a motor's setting."""
+        is_setting = name.partition(".")[2] in SAVED and self._source.serves(name)
+        return not (is_setting or self._is_own(name))
+
+    def _is_own(self, name: str) -> bool:
+        return self._source.same_record(name, self._values.name)
+
     def _changed(self, fields: Iterable[str]) -> None:
-        if "DMOV" in fields and self._motor.values.done:
+        if "MSTA" in fields and self._own_reading is not None:
+            self._take_reading(self._own_reading)
+        if "DMOV" in fields and self._values.done:
             self.forward()
