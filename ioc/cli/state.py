@@ -199,7 +199,7 @@ def _effective_fields(
         settings.overlay(values, kept, can)
         # Until a controller has been asked, CNEN is only a guess.
         names = [name for name in SAVED if name != "CNEN" or name in kept]
-        result[axis.name] = {name: values[name] for name in names}
+        result[axis.name] = {name: values[name] for name in names} | settings.chosen(values, names)
     return result
 
 

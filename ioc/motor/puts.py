@@ -107,7 +107,7 @@ class Puts:
         if field == "DISA" and values.interlock:
             raise PutError(f"it follows SDIS '{values['SDIS']}'")
         if field != "PROC":
-            settings.put(values, field, value, motor.axis.capabilities)
+            motor.health.complaint = settings.put(values, field, value, motor.axis.capabilities)
         if field in ("DIR", "RRES"):
             motor.show_readback()
         if field in settings.LIMITS:

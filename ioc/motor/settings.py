@@ -1,7 +1,7 @@
 """Settings: how a record starts out from its configuration, and what a put does to the rest."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from drivers.contract import Capabilities
 from ioc.motor import coordinates, speeds
@@ -11,6 +11,8 @@ from ioc.motor.values import Values
 RESOLUTION = ("MRES", "UREV", "SREV")
 LIMITS = ("HLM", "LLM", "DHLM", "DLLM")
 GAINS = ("PCOF", "ICOF", "DCOF")
+TWEAK_STEPS = 100
+MAX_PRECISION = 15
 
 _BUTTONS = {"SSET": ("SET", 1), "SUSE": ("SET", 0), "FOF": ("FOFF", 1), "VOF": ("FOFF", 0)}
 _BOUNDS = {
@@ -47,7 +49,19 @@ def configured(fields: Mapping[str, FieldValue], can: Capabilities) -> Values:
         dial_field = "DHLM" if (field == "HLM") != values.reversed else "DLLM"
         if field in fields and dial_field not in fields:
             coordinates.set_user_limit(values, field, float(fields[field]))
+    if "PREC" not in fields:
+        values.defaults.unset.add("PREC")
+    if not values.tweak:
+        values.defaults.unset.add("TWV")
+    _follow_step_size(values)
     return values
+
+
+def chosen(values: Values, fields: Iterable[str]) -> dict[str, FieldValue]:
+    """Those of `fields` that are to be saved. An unset VMAX is 0, as in the C record."""
+    unset = values.defaults.unset
+    kept = {field: values[field] for field in fields if field not in unset}
+    return kept | {"VMAX": 0.0} if "VMAX" in unset else kept
 
 
 def overlay(values: Values, saved: Mapping[str, FieldValue], can: Capabilities) -> None:
@@ -55,18 +69,19 @@ def overlay(values: Values, saved: Mapping[str, FieldValue], can: Capabilities) 
     for field, value in saved.items():
         values[field] = _bounded(field, value)
     values.turn_size = values.step_size * values.steps_per_turn
-    values.base_speed = min(values.base_speed, values.max_speed or math.inf)
-    speeds.reconcile(values, bool(values.acceleration_is_fixed))
+    speeds.restore(values, saved, can)
     _settle(values, can)
+    values.defaults.unset -= saved.keys() - {"VMAX"}
+    _follow_step_size(values)
 
 
-def put(values: Values, field: str, value: FieldValue, can: Capabilities) -> None:
-    """Write a field that commands nothing, with all that follows from it."""
+def put(values: Values, field: str, value: FieldValue, can: Capabilities) -> str:
+    """Write a field that commands nothing, with all that follows from it. Return any remark."""
     _check(values, field, value, can)
     if isinstance(value, str):
         values[field] = value
     elif field in speeds.FIELDS:
-        speeds.put(values, field, value)
+        return speeds.put(values, field, value, can)
     elif field in RESOLUTION:
         _put_resolution(values, field, value)
     elif field in ("HLM", "LLM"):
@@ -76,7 +91,10 @@ def put(values: Values, field: str, value: FieldValue, can: Capabilities) -> Non
         values[mode] = choice
     else:
         values[field] = _bounded(field, value)
+        values.defaults.unset.discard(field)
         _follow(values, field)
+    _follow_step_size(values)
+    return ""
 
 
 def step_size_after(values: Values, field: str, value: float) -> float:
@@ -96,6 +114,17 @@ def _settle(values: Values, can: Capabilities) -> None:
     values.powered |= not can.enable
     values["LSPG"] = values.go_mode
     coordinates.follow_dial(values)
+
+
+def _follow_step_size(values: Values) -> None:
+    """Unless they have been set, PREC shows one step, and a tweak is a short way."""
+    step, unset = abs(values.step_size), values.defaults.unset
+    if "PREC" in unset:
+        values.precision = min(max(math.ceil(-math.log10(step) - 1e-9), 0), MAX_PRECISION)
+    if "TWV" in unset:
+        span = values.dial_high_limit - values.dial_low_limit
+        steps = min(span / step / 10, TWEAK_STEPS) if span > 0 else TWEAK_STEPS
+        values.tweak = float(f"{max(round(steps), 1) * step:.12g}")
 
 
 def _bounded(field: str, value: FieldValue) -> FieldValue:

@@ -24,6 +24,15 @@ class _Alias(Generic[T]):
 _Real, _Whole, _Text = _Alias[float], _Alias[int], _Alias[str]
 
 
+class Defaults:
+    """What the settings that no one has chosen are worked out from."""
+
+    def __init__(self) -> None:
+        self.unset: set[str] = set()  # the fields that still follow others
+        # VELO as configured, and the controller's top speed: in turns a second, as MRES may change.
+        self.configured_speed = self.controller_speed = 0.0
+
+
 class Values:
     name, units, description = _Text("NAME"), _Text("EGU"), _Text("DESC")
     precision = _Whole("PREC")
@@ -71,6 +80,7 @@ class Values:
     def __init__(self) -> None:
         self.by_field: dict[str, Any] = _DEFAULTS.copy()
         self.changed: dict[str, None] = {}  # an ordered set
+        self.defaults = Defaults()
         self.interlock = ""  # the PV that DISA follows
 
     def __getitem__(self, field: str) -> Any:

@@ -54,7 +54,7 @@ class LiveAxis:
         values.name = self.name
         values["OUT"] = values["OUT"] or f"@asyn({config.controller},{config.channel})"
         self._adopt_gains(config.fields)
-        self._baseline = {f: values[f] for f in _SAVED_AS_THEY_ARE} | self.axis.settings
+        self._baseline = settings.chosen(values, _SAVED_AS_THEY_ARE) | self.axis.settings
         self._adopt_gains(kept)
         self.axis.settings |= merge.usable_parameters(self.name, type(self.axis), kept)
         if kept_fields := {field: value for field, value in kept.items() if field in FIELDS}:
@@ -262,7 +262,7 @@ class LiveAxis:
 
     def _changed_settings(self) -> dict[str, Setting]:
         values = self.motor.values
-        current = {field: values[field] for field in _SAVED_AS_THEY_ARE} | self.axis.settings
+        current = settings.chosen(values, _SAVED_AS_THEY_ARE) | self.axis.settings
         if values.interlock:
             del current["DISA"]
         if self._power_choice not in (None, self.config.fields.get("CNEN")):

@@ -16,7 +16,7 @@ END = "<END>"
 _TELLTALES = frozenset(("DVAL", "MRES", "UREV", "DHLM", "DLLM", "VELO", "OFF", "HLM", "LLM"))
 _DERIVED = ("UREV", "HLM", "LLM", "VAL", "RVAL", *PER_TURN)
 # The C record saves these as 0 when they were never set; our defaults work, and 0 does not.
-_ZERO_IS_UNSET = ("VELO", "VMAX", "BVEL", "JVEL", "HVEL", "ACCL", "ACCS", "BACC", "JAR", "ERES")
+_ZERO_IS_UNSET = "VELO VMAX BVEL JVEL HVEL ACCL ACCS BACC JAR ERES TWV".split()
 
 
 class AutosaveError(Exception):

@@ -30,7 +30,7 @@ def test_the_field_table_is_that_of_the_c_record():
 
 def test_what_is_not_configured_gets_a_value_that_works():
     values = settings.configured({"MRES": 0.01}, CAN)
-    wanted = {"VMAX": 80, "VELO": 10, "BVEL": 10, "JVEL": 10, "HVEL": 5, "RDBD": 0.01, "UREV": 2}
+    wanted = {"VMAX": 10, "VELO": 10, "BVEL": 10, "JVEL": 10, "HVEL": 5, "RDBD": 0.01, "UREV": 2}
     assert {field: values[field] for field in wanted} == pytest.approx(wanted)
 
 
