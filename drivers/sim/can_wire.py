@@ -7,8 +7,10 @@ from functools import lru_cache
 
 from drivers.clock import now
 from drivers.errors import CommError, LinkDown
-from drivers.links.can_bus import Adapter, BusAddress, Frame, OnFrame, OnLost
+from drivers.links.can_bus import BusAddress, Frame, port_for
+from drivers.links.can_ports import OnFrame
 from drivers.links.link import Links
+from drivers.links.streams import OnLost
 from drivers.sim.device import Device
 
 CRC_POLYNOMIAL = 0x4599
@@ -83,7 +85,7 @@ class CanWire:
     @classmethod
     def behind(cls, links: Links, url: str) -> "CanWire":
         """Return the bus that `links` opens in place of `url`."""
-        address = BusAddress.parse(url)
+        address = BusAddress.parse(url).resolved()
         wire: CanWire = links.stand_ins.setdefault(address.name, cls(address.bitrate))
         return wire
 
@@ -96,7 +98,7 @@ class CanWire:
 
         `opened` is set once frames are being heard. Raises `LinkDown` if the adapter is lost.
         """
-        adapter = Adapter(BusAddress.parse(url))
+        adapter = port_for(BusAddress.parse(url))
         losses: asyncio.Queue[str] = asyncio.Queue()
 
         def forward(frame: Frame) -> None:
@@ -125,6 +127,9 @@ class CanWire:
 
     def withdraw(self) -> None:
         """No frame waits here: one that nobody hears is lost."""
+
+    def trouble(self) -> str:
+        return ""
 
     def to_host(self, frame: Frame, after_s: float = 0.0) -> None:
         # Count from when the request was due, so that a late timer does not slow the bus.

@@ -9,12 +9,14 @@ from typing import Annotated
 import typer
 
 from drivers.clock import precise_loop
-from drivers.contract import DriverError
+from drivers.contract import Controller, DriverError
 from drivers.links.link import Links
 from ioc.cli.logs import start_logging
 from ioc.cli.options import Trace
 from ioc.cli.output import fail
 from ioc.cli.target import Address, Sets, Type, Url, driver_called, settings_from
+
+CATCH_UP_S = 0.01
 
 
 def command(
@@ -41,11 +43,18 @@ def command(
             fail(error)
         for line in commands or _typed_lines(f"{kind}> "):
             try:
-                print(runner.run(controller.console(line)), flush=True)
+                print(runner.run(_send(controller, line)), flush=True)
             except DriverError as error:
                 print(f"{line}: {error}", file=sys.stderr)
                 failed = True
     raise typer.Exit(int(failed))
+
+
+async def _send(controller: Controller, line: str) -> str:
+    # Nothing ran at the prompt, and a server may have hung up on us for being idle.
+    await asyncio.sleep(CATCH_UP_S)
+    await controller.link.back_off()
+    return await controller.console(line)
 
 
 def _typed_lines(prompt: str) -> Iterator[str]:

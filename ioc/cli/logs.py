@@ -10,13 +10,33 @@ from typing import TextIO
 
 QUEUED_LINES = 10_000
 LAST_WORDS_S = 2.0
+LINK_LIBRARIES = {"can", "seeedbus", "usb", "pySerial"}  # their loggers
+REPEAT_AFTER_S = 3600.0
 
 
 def start_logging(trace: bool, handler: logging.Handler | None = None) -> None:
-    handlers = [handler or logging.StreamHandler()]
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", handlers=handlers)
+    handler = handler or logging.StreamHandler()
+    handler.addFilter(_NoRepeats())
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", handlers=[handler])
     logging.getLogger("motorioc").setLevel(logging.INFO)
     logging.getLogger("motorioc.trace").setLevel(logging.DEBUG if trace else logging.INFO)
+
+
+class _NoRepeats(logging.Filter):
+    """A library complains at each bad frame and each try to open. The link reports the outage."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._passed_at: dict[tuple[str, int], float] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.name.partition(".")[0] not in LINK_LIBRARIES:
+            return True
+        place = record.pathname, record.lineno
+        if place in self._passed_at and record.created < self._passed_at[place] + REPEAT_AFTER_S:
+            return False
+        self._passed_at[place] = record.created
+        return True
 
 
 class Terminal(logging.Handler):

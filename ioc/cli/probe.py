@@ -48,7 +48,7 @@ def command(
 async def _probe(
     kind: str, driver: type[Controller], settings: Settings, report: bool
 ) -> list[str]:
-    with closing(Links()) as links:
+    with closing(Links(expect_silence=True)) as links:
         with Progress(console=Console(stderr=True), transient=True) as bar:
             task = bar.add_task(f"Looking for {driver.title}", total=None)
             found = await driver.probe(

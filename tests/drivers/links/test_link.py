@@ -1,4 +1,5 @@
 import asyncio
+import errno
 import logging
 from itertools import pairwise
 
@@ -148,6 +149,93 @@ async def test_the_callers_on_a_dead_line_share_one_round_of_retries():
     assert len(link.log) == ATTEMPTS + 2
     await link.ask("alive")
     assert await link.ask("lossy", fails=2) == "lossy"
+
+
+@pytest.mark.parametrize("priority", Priority)
+@pytest.mark.parametrize("takes_s", [1, 5])
+async def test_a_long_timeout_still_gets_a_retry(priority, takes_s):
+    link = Medium()
+    assert await link.ask("lossy", priority, fails=1, takes_s=takes_s) == "lossy"
+    with pytest.raises(CommError):
+        await link.ask("dead", priority, fails=99, takes_s=takes_s)
+    assert link.log == ["lossy"] * 2 + ["dead"] * 2
+
+
+async def test_knocking_at_dead_neighbours_costs_a_live_controller_no_retries():
+    link = Medium()
+    for _ in range(10):
+        with urgency(Priority.POLL_IDLE, attempts=1), pytest.raises(CommError):
+            await link.ask("knock", fails=1, takes_s=0.2)
+    assert await link.ask("lossy", fails=ATTEMPTS - 1) == "lossy"
+
+
+async def test_a_stop_gets_every_attempt_on_a_line_that_seemed_dead():
+    link = Medium()
+    with pytest.raises(CommError):
+        await link.ask("dead", fails=99, takes_s=0.15)
+    assert await link.ask("stop", Priority.STOP, fails=ATTEMPTS - 1, takes_s=0.1) == "stop"
+
+
+async def test_a_stop_loses_no_attempts_by_making_way_for_others():
+    link = Medium()
+
+    async def others():
+        for _ in range(ATTEMPTS):
+            await link.ask("other", Priority.STOP, takes_s=0.5)
+
+    stop = link.ask("stop", Priority.STOP, fails=ATTEMPTS - 1)
+    assert (await asyncio.gather(stop, others()))[0] == "stop"
+
+
+async def test_many_stops_on_a_dead_line_begin_to_fail_within_a_second():
+    link = Medium()
+    stops = [link.ask("stop", Priority.STOP, fails=99, takes_s=0.1) for _ in range(64)]
+    with pytest.raises(CommError):
+        await asyncio.gather(*stops)
+    assert now() < 1
+
+
+async def test_a_stop_does_not_wait_out_the_back_off():
+    link = Medium()
+    for _ in range(5):
+        link.lost("pulled")
+    await asyncio.sleep(0.11)
+    with pytest.raises(LinkDown):
+        await link.ask("poll", Priority.POLL_MOVING)
+    assert await link.ask("stop", Priority.STOP) == "stop"
+
+
+@pytest.mark.parametrize("expect_silence", [False, True])
+async def test_a_medium_that_only_fails_is_opened_afresh_ever_less_often(expect_silence):
+    class Hanging(Medium):
+        may_hang = True
+
+    link = Links(expect_silence=expect_silence).shared("a", Hanging, Hanging)
+    while now() < 25:
+        with pytest.raises(CommError, match="no reply"):
+            await link.ask("read", fails=99, takes_s=0.05)
+    waits = [later - earlier for earlier, later in pairwise(link.opened_at)]
+    assert waits == pytest.approx([] if expect_silence else [2, 4, 8, 8], abs=0.3)
+    assert link.shuts == len(waits)
+
+
+async def test_a_medium_on_which_one_controller_answers_is_left_open():
+    link = Medium()
+    link.may_hang = True
+    while now() < 25:
+        with pytest.raises(CommError):
+            await link.ask("dead", fails=99, takes_s=0.1)
+        await link.ask("live")
+    assert link.shuts == 0
+
+
+async def test_an_error_of_the_system_in_opening_is_the_links_reason():
+    class Starved(Medium):
+        async def open(self):
+            raise OSError(errno.EMFILE, "Too many open files")
+
+    with pytest.raises(LinkDown, match="cannot open medium: Too many open files"):
+        await Starved().ask("read")
 
 
 async def test_what_is_not_repeatable_runs_once():

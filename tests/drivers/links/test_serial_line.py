@@ -125,6 +125,22 @@ def test_two_paths_to_one_device_are_one_line_with_one_format(tmp_path):
         SerialLine.on(links, str(alias), LineFormat(9600, 7, "O"))
 
 
+def test_two_spellings_of_one_server_are_one_line():
+    links = Links()
+    line = SerialLine.on(links, "rfc2217://127.0.0.1:4001", FORMAT)
+    assert SerialLine.on(links, "rfc2217://LocalHost:4001?ign_set_control", FORMAT) is line
+
+
+async def test_opening_a_silent_line_afresh_keeps_what_its_controllers_know():
+    port = ScriptedPort()
+    line = line_on(port)
+    while not port.closes:
+        with pytest.raises(CommError, match="no reply"):
+            await ask(line)
+        line.notes.setdefault("since", now())
+    assert line.notes["since"] == pytest.approx(0.1)
+
+
 @pytest.mark.parametrize(
     "url",
     [
@@ -135,6 +151,9 @@ def test_two_paths_to_one_device_are_one_line_with_one_format(tmp_path):
         "socket://127..0.1:4001",
         "rfc2217://[::1:4001",
         "loop://",
+        "rfc2217://127.0.0.1:4001?timeout=soon",
+        "rfc2217://127.0.0.1:4001?timeout=0",
+        "rfc2217://127.0.0.1:4001?baud=9600",
     ],
 )
 def test_a_bad_url_is_refused_with_no_io(url):

@@ -193,7 +193,7 @@ async def test_an_rfc2217_server_is_told_the_format(tmp_path):
 async def test_tcp_neither_holds_back_a_request_nor_delivers_a_stale_one(kind, tmp_path):
     async with served(kind, tmp_path) as (_, line):
         await echo_of(line)
-        connection = getattr(line._port, "_serial", line._port)._socket
+        connection = getattr(line._port, "_connection", line._port)._socket
         assert connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
         assert 0 < connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT) <= 1000
 
