@@ -123,7 +123,9 @@ class SysfsBus:
             fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError:
             os.close(fd)
-            raise LinkDown(f"{address} is in use by another program") from None
+            raise LinkDown(
+                f"{address} is in use by another program, or is configured twice"
+            ) from None
         if _text(device / "enable") == "0":
             # Only root may, but the firmware has often switched the ports on already.
             with suppress(OSError):
@@ -146,6 +148,7 @@ class PortLink(Link):
         self.address = ""
         self._bus, self._kind, self._place = bus, kind, place
         self._claimed = False
+        self._cards_seen = 0
 
     @classmethod
     def claim(cls, links: Links, sysfs: str, kind: CardKind, place: int | str) -> "PortLink":
@@ -165,7 +168,11 @@ class PortLink(Link):
         matches = [a for index, a in enumerate(found) if self._place in (index, a)]
         if not matches:
             raise LinkDown(f"there is no {self.name}; found {', '.join(found) or 'none at all'}")
-        self.address = matches[0]
+        if matches[0] != self.address and len(found) < self._cards_seen:
+            raise LinkDown(
+                f"a card has left the bus, so {self.name} would no longer be {self.address}"
+            )
+        self.address, self._cards_seen = matches[0], len(found)
         self._ports = self._bus.open(self.address, self._kind.bar)
         if problem := self._problem():
             self._ports.close()

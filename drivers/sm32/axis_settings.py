@@ -1,18 +1,30 @@
 """One SM32 motor's settings, and what they allow it to do."""
 
+import logging
+
 from drivers.contract import Axis, Capabilities, Profile, Refused, Settings, Value
 from drivers.sm32.card import Motor
+from drivers.sm32.evidence import keep
 from drivers.sm32.parameters import AXIS_PARAMETERS, REGISTERS
 from drivers.sm32.protocol import FINEST_STEP, Command, Mode, Power, State, SwitchMode, name_of
 
 # The registers that motion depends on, with their factory values.
 FACTORY = {
     Command.U: 0,
+    Command.UHOLD: 0,
     Command.FMAX: 16000,
     Command.AMAX: 25,
     Command.STEP_WIDTH: FINEST_STEP,
     Command.SWITCH_MODE: 0,
 }
+CEILINGS = (Command.U, Command.FMAX, Command.AMAX)
+# Keys of the memo, besides the registers' labels
+DOUBT = "doubt"  # why the count cannot be believed
+KEPT_OFF = "kept_off"  # why the motor stays off until someone switches it on
+
+KILLED = "the motor would not stop, and was switched off"
+
+log = logging.getLogger("motorioc")
 
 
 class ConfiguredAxis(Axis):
@@ -42,6 +54,9 @@ class ConfiguredAxis(Axis):
             home=self._switch_mode.in_use,
             enable=True,
             microsteps=microsteps,
+            has_high_switch=bool(self._switch_mode.switch(1)),
+            has_low_switch=bool(self._switch_mode.switch(-1)),
+            stuck_hint="check that SwitchMode fits the wiring",
         )
 
     def quantise(self, profile: Profile) -> Profile:
@@ -75,34 +90,91 @@ class ConfiguredAxis(Axis):
             await self.enable(bool(value))
         for command, number in self._wanted({name: value}).items():
             await self._apply(command, number)
+            if command in FACTORY:
+                self.memo.note(command.label, number)
 
     async def enable(self, on: bool) -> None:
         self.card.require_no_loss()
         async with self.card.switching:
             await (self.motor.switch_on() if on else self.motor.switch_off())
-        self.settings["power"] = on
+            self.settings["power"] = self.power_choice = on
+        self.memo.note(KEPT_OFF, None)
 
-    async def configure(self, kept: bool) -> None:
+    async def kill(self) -> None:
+        self._rest = None
+        if await self.motor.kill():
+            self.distrust(KILLED)
+            await keep(self.memo, KEPT_OFF, KILLED)
+
+    async def configure(self, kept: bool, restarted: bool) -> None:
         """Apply the settings, writing only those that differ."""
         motor = self.motor
         self._rest = None
-        if await motor.read(Command.STATE) == State.REST:
-            await motor.halt()  # a move held by a switch must not outlive its process
-        for command in FACTORY:
-            self._held[command] = await motor.read(command)
-        for command, number in self._wanted(self.settings).items():
-            if number != (self._held[command] if command in FACTORY else await motor.read(command)):
-                await self._apply(command, number)
+        found = {command: await motor.read(command) for command in FACTORY}
+        lost = self._lost_in_restart(found) if restarted else {}
+        self._held = found | lost
+        changes = {
+            command: number
+            for command, number in (lost | self._wanted(self.settings)).items()
+            if number != (found[command] if command in found else await motor.read(command))
+        }
         await motor.read_power()
         if self._powered_before is None:
             # A motor that an earlier process left off stays off.
-            self._powered_before = motor.powered or not kept
-        wanted = self.settings.get("power", self._powered_before)
-        if wanted:
-            await motor.switch_on()
-        elif motor.powered:
-            await motor.require_rest()
+            self._powered_before = motor.powered or restarted or not (kept or self._known)
+        to_be_off = motor.powered and not self._to_be_on
+        if changes or to_be_off or await motor.read(Command.STATE) == State.REST:
+            # At rest too: a move held by a switch must not outlive its process.
+            await motor.come_to_rest(or_else=self.kill)
+        if to_be_off:
             await motor.switch_off()
+        for command, number in changes.items():
+            await self._apply(command, number)
+        self._compare_step_width()
+        for command in FACTORY:
+            self.memo.note(command.label, self._held[command])
+        if self._to_be_on and self.card.fault:
+            motor.powered = True  # clearing the error will do it
+        elif self._to_be_on:
+            await motor.switch_on()
+
+    def distrust(self, reason: str) -> None:
+        self.memo.note(DOUBT, self.memo.get(DOUBT) or reason)
+
+    @property
+    def _to_be_on(self) -> bool:
+        choice = self.power_choice
+        if choice is None:
+            choice = bool(self.settings.get("power", self._powered_before))
+        return choice and not self.memo.get(KEPT_OFF)
+
+    @property
+    def _known(self) -> bool:
+        return self._noted(Command.STEP_WIDTH) is not None
+
+    def _noted(self, command: Command) -> int | None:
+        number = self.memo.get(command.label)
+        return None if number is None else int(number)
+
+    def _lost_in_restart(self, found: dict[Command, int]) -> dict[Command, int]:
+        """What had been set but not stored. A ceiling is put back only where that lowers it."""
+        lost, configured = {}, self._wanted(self.settings)
+        for command, number in found.items():
+            before = self._noted(command)
+            if before is None or before == number:
+                continue
+            if before < number if command in CEILINGS else number == FACTORY[command]:
+                lost[command] = before
+                if command not in configured:
+                    log.warning("Channel %d: %s is put back", self.motor.channel, command.label)
+        return lost
+
+    def _compare_step_width(self) -> None:
+        before, width = self._noted(Command.STEP_WIDTH) or 0, self._held[Command.STEP_WIDTH]
+        if before * width < 0:
+            self.distrust("the motor's sense of rotation has been reversed")
+        elif before and before != width and "microsteps" not in self.settings:
+            self.distrust(f"the microsteps went from {abs(before)} to {abs(width)}")
 
     @property
     def _microsteps(self) -> int:
@@ -147,8 +219,15 @@ class ConfiguredAxis(Axis):
             self._rest = None
             count = await motor.read(Command.POSITION)
             await motor.assign(command, number)
-            # The count must stand for the same place, whether or not the firmware converts it.
-            count = round(count * number / (before or FINEST_STEP))
-            if abs(count) < 2**31 and await motor.read(Command.POSITION) != count:
-                await motor.assign(Command.POSITION, count)
+            await self._convert_count(count, before or FINEST_STEP, number)
         self._held[command] = number
+
+    async def _convert_count(self, count: int, old_width: int, new_width: int) -> None:
+        """The count must stand for the same place, whether or not the firmware converts it."""
+        converted = round(count * new_width / old_width)
+        if converted == count or await self.motor.read(Command.POSITION) != count:
+            return
+        if self._noted(Command.STEP_WIDTH) not in (None, old_width):
+            self.distrust("another program has changed the microsteps")
+        elif abs(converted) < 2**31:
+            await self.motor.assign(Command.POSITION, converted)

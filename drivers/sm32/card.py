@@ -2,15 +2,18 @@
 
 The marker of `Controller.mark` is a motor's pair of modes. Neither can be stored, and the card
 starts with mmMove and mmAbs. A motor that we position is in mmPos; one that we run by velocity
-is in mmRel, which means nothing there.
+is in mmRel, which means nothing there. `evidence` tells our marker from another program's modes.
 """
 
 import asyncio
+import logging
 import math
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
 from typing import NoReturn
 
 from drivers.clock import now
-from drivers.errors import CommError, PowerLost, Refused
+from drivers.errors import PowerLost, Refused
 from drivers.links.io_ports import PortLink
 from drivers.links.link import ATTEMPTS
 from drivers.sm32.mailbox import Mailbox
@@ -28,18 +31,26 @@ from drivers.sm32.protocol import (
 
 RESTARTED = "the card's modes are back at their power-on values"
 LONGEST_BRAKING_S = 17.0  # from 16000 Hz at 1 Hz/ms
+SLOWING_S = 0.02  # in which the gentlest ramp takes 20 Hz off
+
+log = logging.getLogger("motorioc")
 
 
 class Card:
     def __init__(self, link: PortLink, timeout_s: float) -> None:
         self.motors = [Motor(self, link, channel, timeout_s) for channel in range(CHANNELS)]
         self.errors = 0
+        self.watchdog_trips = 0  # seen so far, since another axis may clear one
+        self.supplied_at = -math.inf  # when the error word last showed a good supply
+        self.watchdog_ms = 0
         self.lost = False  # until the next `connect`
         self.marker_in_doubt = False  # until the next `mark`
+        self.watched = False  # this process has marked it, and has had it since
         self.reads_abort_homing = False
         self.auto_clear_watchdog = True
         self.switching = asyncio.Lock()  # held while motors are off only to clear an error
         self._errors_read_at = -math.inf
+        self._name = link.name
 
     @property
     def halted(self) -> bool:
@@ -69,8 +80,13 @@ class Card:
 
     async def read_errors(self, if_older_s: float = 0.0) -> int:
         if now() - self._errors_read_at >= if_older_s:
-            self.errors = await self.messenger().read(Command.ERROR)
-            self._errors_read_at = now()
+            errors, time = await self.messenger().sample(Command.ERROR)
+            if new := errors & LASTING & ~self.errors:
+                log.warning("%s: %s", self._name, describe_errors(new))
+                self.watchdog_trips += bool(new & Error.WATCHDOG)
+            if not errors & Error.SUPPLY:
+                self.supplied_at = time
+            self.errors, self._errors_read_at = errors, now()
         return self.errors
 
     async def require_rest(self) -> None:
@@ -90,6 +106,7 @@ class Card:
                 return
             await self.require_rest()
             on = [m for m in self.motors if m.powered or await m.read(Command.POWER) == Power.ON]
+            log.warning("%s: switching all motors off briefly, to clear its errors", self._name)
             for _ in range(ATTEMPTS):
                 for motor in self.motors:
                     await motor.assign(Command.POWER, Power.OFF)
@@ -130,7 +147,7 @@ class Motor(Mailbox):
             raise
 
     async def has_marker(self) -> bool:
-        return _is_marker(*await self._modes())
+        return _is_marker(*await self.modes())
 
     async def check_marker(self) -> None:
         self.card.require_no_loss()
@@ -159,7 +176,7 @@ class Motor(Mailbox):
         The old one is read after the new one is written, which would otherwise hide a restart.
         """
         self.mode = None
-        found, abs_rel = await self._modes()
+        found, abs_rel = await self.modes()
         if self.marked and not _is_marker(found, abs_rel):
             self.card.lose()
         if found != mode:
@@ -193,21 +210,59 @@ class Motor(Mailbox):
         """Brake, and leave nothing that could start the motor again."""
         for _ in range(ATTEMPTS):
             await self.write(Command.BREAK)
-            if await self.read(Command.STATE) in (State.REST, State.BRAKING):
-                break
-        else:
-            raise CommError(f"motor {self.channel + 1} does not obey {Command.BREAK.label}")
-        self.homing = False
-        if self.mode is not Mode.POSITION and await self.read(Command.POS_MODE) != Mode.POSITION:
-            await self.assign(Command.F, 0)
+            state = await self.read(Command.STATE)
+            if await self._runs_by_velocity():
+                await self.assign(Command.F, 0)
+            if state in (State.REST, State.BRAKING):
+                self.homing = False
+                return
+        if not await self._slowing():
+            raise Refused(f"motor {self.channel + 1} does not obey {Command.BREAK.label}")
 
-    async def come_to_rest(self) -> None:
-        await self.halt()
-        give_up_at = now() + LONGEST_BRAKING_S
-        while await self.read(Command.STATE) != State.REST:
-            if now() > give_up_at:
-                raise CommError(f"motor {self.channel + 1} does not come to rest")
-            await asyncio.sleep(0.005)
+    async def kill(self) -> bool:
+        """Switch off a motor that does not even slow down. Return whether it came to that."""
+        with suppress(Refused):
+            await self.halt()
+        if await self.read(Command.STATE) == State.REST or await self._slowing():
+            return False
+        self.powered = self.homing = False
+        await self.assign(Command.POWER, Power.OFF)
+        return True
+
+    @asynccontextmanager
+    async def without_speed(self) -> AsyncIterator[None]:
+        """Have F at 0 for a while, which mmPos does not allow. The motor must be off."""
+        (mode, abs_rel), hz = await self.modes(), await self.read(Command.F)
+        if mode != Mode.POSITION:
+            await self.assign(Command.F, 0)
+            yield
+            return
+        was_marked, self.marked = self.marked, True  # or the modes put back could hide a restart
+        try:
+            await self.enter(Mode.VELOCITY)
+            try:
+                await self.assign(Command.F, 0)
+                yield
+            finally:
+                await self.set_ramp(Mode.POSITION, {Command.F: hz})
+                if abs_rel != AbsRel.ABSOLUTE:
+                    self.forget()
+                    await self.assign(Command.ABS_REL, abs_rel)
+        finally:
+            self.marked = was_marked
+
+    async def come_to_rest(self, or_else: Callable[[], Awaitable[object]] | None = None) -> None:
+        try:
+            await self.halt()
+            give_up_at = now() + LONGEST_BRAKING_S
+            while await self.read(Command.STATE) != State.REST:
+                if now() > give_up_at:
+                    raise Refused(f"motor {self.channel + 1} does not come to rest")
+                await asyncio.sleep(0.005)
+        except Refused:
+            if or_else is None:
+                raise
+            await or_else()
 
     async def switch_on(self) -> None:
         if await self.read(Command.POWER) != Power.ON:
@@ -234,8 +289,18 @@ class Motor(Mailbox):
             # If an error has switched the motor off, clearing it will switch it on again.
             self.powered = on or (self.powered and self.card.halted)
 
-    async def _modes(self) -> tuple[int, int]:
+    async def modes(self) -> tuple[int, int]:
         return await self.read_both(Command.POS_MODE, Command.ABS_REL)
+
+    async def _runs_by_velocity(self) -> bool:
+        return self.mode is not Mode.POSITION and await self.read(Command.POS_MODE) != Mode.POSITION
+
+    async def _slowing(self) -> bool:
+        hz = abs(await self.read(Command.FACT))
+        await asyncio.sleep(SLOWING_S)
+        return (
+            abs(await self.read(Command.FACT)) < hz or await self.read(Command.STATE) == State.REST
+        )
 
 
 def _is_marker(mode: int, abs_rel: int) -> bool:

@@ -3,16 +3,28 @@
 import logging
 import math
 from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING
 
-from drivers.contract import CommError, Controller, Found, LinkDown, Refused, Settings, Value
+from drivers.contract import (
+    CommError,
+    Controller,
+    Found,
+    LinkDown,
+    Memo,
+    PowerLost,
+    Refused,
+    Settings,
+    Value,
+)
 from drivers.links.io_ports import SYSFS, CardKind, PortLink, bus_for, full_address
 from drivers.links.link import ATTEMPTS, Links, Priority, urgency
-from drivers.sm32 import protocol
+from drivers.sm32 import evidence, protocol
 from drivers.sm32.axis import Sm32Axis
 from drivers.sm32.card import Card, Motor
+from drivers.sm32.evidence import ARMED_MS, MARKED, SIGN_OF_USE, keep
 from drivers.sm32.parameters import CARD_PARAMETERS
-from drivers.sm32.protocol import Command, Mode, Power
+from drivers.sm32.protocol import Command, Power, State
 
 if TYPE_CHECKING:
     from drivers.sim.device import Device
@@ -21,6 +33,7 @@ KIND = CardKind("SM32", protocol.PCI_IDS, protocol.PCI_BAR, protocol.MAGIC_OFFSE
 SHORTEST_WATCHDOG_S = 0.2
 LONGEST_STORE_S = 35.0  # the manual allows 30
 OF_THE_CARD = (Command.VERSION, Command.ERROR, Command.WATCHDOG, Command.AUX_IN, Command.STORE_CFG)
+ADDRESS = "pci_address"  # in the memo: where the card with our marker is
 
 log = logging.getLogger("motorioc")
 
@@ -55,12 +68,15 @@ class Sm32(Controller):
         for motor in card.motors:
             motor.marked = motor.homing = False
             motor.forget()
-        believed = [] if card.marker_in_doubt else card.motors
-        self._witnesses = [motor for motor in believed if await motor.has_marker()]
+        card.auto_clear_watchdog = bool(self.settings["auto_clear_watchdog"])
+        await self._end_endless_runs()
+        card.watchdog_ms = await card.messenger().read(Command.WATCHDOG)
+        self._witnesses = await self._find_witnesses()
         kept = bool(self._witnesses)
         await card.read_errors()
-        for axis in self._axes:
-            await axis.configure(kept)
+        signs = [None if kept else await self._look_for_use(axis) for axis in self._axes]
+        for axis, sign in zip(self._axes, signs, strict=True):
+            await axis.configure(kept, restarted=sign == "")
         await self._arm(self.settings["watchdog_s"])
         return kept
 
@@ -73,11 +89,26 @@ class Sm32(Controller):
         for motor in self._motors_in_use:
             if not motor.marked:
                 await motor.mark()
+        if not self._card.watchdog_ms:
+            await self._sign()
         await self._confirm_configuration()
-        self._card.marker_in_doubt = False
+        self._card.marker_in_doubt, self._card.watched = False, True
+        for axis in self._axes:
+            axis.memo.note(MARKED, True)
+            axis.memo.note(SIGN_OF_USE, None)
+        self.memo.note(ADDRESS, self.link.address)
+        await keep(self.memo, ARMED_MS, self._card.watchdog_ms)
 
     async def release(self) -> None:
-        await self._arm(0)
+        """While a motor runs the watchdog stays armed: nothing else is left to stop it."""
+        if all([await motor.read(Command.STATE) == State.REST for motor in self._card.motors]):
+            with suppress(PowerLost):  # which the next `connect` will find for itself
+                await self._sign()
+            await self._change_watchdog(0)
+
+    async def keep_alive(self) -> None:
+        """State is the one thing that any motor may be asked, even in a home run."""
+        await self._card.motors[0].read(Command.STATE)
 
     @property
     def max_silence_s(self) -> float:
@@ -103,7 +134,10 @@ class Sm32(Controller):
             case "auto_clear_watchdog":
                 self._card.auto_clear_watchdog = bool(value)
             case "watchdog_s":
-                await self._arm(value)
+                if not value:
+                    for axis in self._axes:
+                        await evidence.note_speed(axis.motor, axis.memo)
+                await self._change_watchdog(value)
             case "clear_errors" if value:
                 await self._card.clear_errors()
             case "reset" if value:
@@ -122,8 +156,8 @@ class Sm32(Controller):
         motor.forget()
         for axis in self._axes:
             axis.forget_position()
-        if command is Command.STORE_CFG:
-            await motor.write_and_wait(command, value, LONGEST_STORE_S)
+        if command is Command.STORE_CFG and value == protocol.STORE_KEY:
+            await self._store()
         else:
             await motor.write(command, value)
         if command is Command.RESET:
@@ -179,12 +213,62 @@ class Sm32(Controller):
     def _motors_in_use(self) -> list[Motor]:
         return [axis.motor for axis in self._axes] or self._card.motors[:1]
 
+    @property
+    def _is_another_card(self) -> bool:
+        return self.memo.get(ADDRESS) not in (None, self.link.address)
+
+    async def _end_endless_runs(self) -> None:
+        """No one is left to end a jog or a search, and talking to the card feeds its watchdog."""
+        kills = {axis.motor: axis.kill for axis in self._axes}
+        bounded = (State.REST, State.POSITIONING)
+        endless = [m for m in self._card.motors if await m.read(Command.STATE) not in bounded]
+        for motor in endless:  # none waits for another's ramp
+            with suppress(Refused):
+                await motor.halt()
+        for motor in endless:
+            await motor.come_to_rest(or_else=kills.get(motor, motor.kill))
+
+    async def _find_witnesses(self) -> list[Motor]:
+        """The motors with a marker, if there is reason to think that it is ours."""
+        card, armed_ms = self._card, self.memo.get(ARMED_MS)
+        if card.marker_in_doubt or self._is_another_card:
+            return []
+        if any(axis.memo.get(SIGN_OF_USE) for axis in self._axes):
+            return []  # the watchdog is that of a `connect` which never came to `mark`
+        marked = [motor for motor in card.motors if await motor.has_marker()]
+        # With no note of what was left there is only the marker to go by.
+        if armed_ms is None or (armed_ms and armed_ms == card.watchdog_ms):
+            return marked
+        memos = {axis.motor: axis.memo for axis in self._axes}
+        signed = [await evidence.is_signed(motor, memos.get(motor, Memo())) for motor in marked]
+        return marked if any(signed) else []
+
+    async def _look_for_use(self, axis: Sm32Axis) -> str:
+        """What it finds is kept until `mark`, since configuring the card wipes the traces."""
+        if self._is_another_card:
+            sign = f"the card was at {self.memo.get(ADDRESS)}, and this is at {self.link.address}"
+            axis.distrust(sign)
+        else:
+            sign = await evidence.find_sign_of_use(axis.motor, axis.memo, self._card.watchdog_ms)
+        await keep(axis.memo, SIGN_OF_USE, sign)
+        return sign
+
+    async def _sign(self) -> None:
+        for motor in self._motors_in_use:
+            await evidence.sign(motor)
+
+    async def _change_watchdog(self, watchdog_s: Value) -> None:
+        await self._arm(watchdog_s)
+        if self.memo.get(ARMED_MS) is not None:
+            await keep(self.memo, ARMED_MS, self._card.watchdog_ms)
+
     async def _confirm_configuration(self) -> None:
         for axis in self._axes:
             await axis.confirm_configuration()
 
     async def _arm(self, watchdog_s: Value) -> None:
         await self._card.messenger(writing=True).assign(Command.WATCHDOG, _watchdog_ms(watchdog_s))
+        self._card.watchdog_ms = _watchdog_ms(watchdog_s)
 
     async def _reset(self) -> None:
         """The next status raises `PowerLost`, and the positions are restored as after any."""
@@ -206,17 +290,16 @@ class Sm32(Controller):
         for motor in motors:
             if await motor.read(Command.POWER) != Power.OFF:
                 raise Refused(f"channel {motor.channel} is on; all three must be switched off")
-        # F is stored too, and the card starts in the mode in which any F but 0 means "run".
-        for motor in self._motors_in_use:
-            await motor.enter(Mode.VELOCITY)
-        watchdog_ms = await motors[0].read(Command.WATCHDOG)
-        await self._arm(0)
-        try:
+        async with AsyncExitStack() as afterwards:
+            # F is stored too, and the card starts in the mode in which any F but 0 means "run".
+            for motor in motors:
+                await afterwards.enter_async_context(motor.without_speed())
+            watchdog_ms = await motors[0].read(Command.WATCHDOG)
+            afterwards.push_async_callback(motors[0].assign, Command.WATCHDOG, watchdog_ms)
+            await motors[0].assign(Command.WATCHDOG, 0)
             await motors[0].write_and_wait(Command.STORE_CFG, protocol.STORE_KEY, LONGEST_STORE_S)
             if result := await motors[0].read(Command.STORE_CFG):
                 raise Refused(f"the card did not store its settings: code {result}")
-        finally:
-            await motors[0].assign(Command.WATCHDOG, watchdog_ms)
 
 
 def _place(settings: Settings) -> int | str:

@@ -121,8 +121,12 @@ class Mailbox:
         """Return when the flag fell, as well as that is known."""
         began = looked_at = now()
         await asyncio.sleep(first_look_s)
-        while self._flags() & pending:
-            looked_at = now()
+        # The time comes first, so that a stall of this process never counts as the card's silence.
+        while True:
+            time = now()
+            if not self._flags() & pending:
+                break
+            looked_at = time
             waited_s = looked_at - began
             if waited_s > timeout_s:
                 raise CommError("the card's processor does not answer")

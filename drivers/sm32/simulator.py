@@ -158,6 +158,8 @@ class Sm32Simulator(Device):
     def _catch_up(self, channel: int) -> None:
         for stage in self.stages:
             stage.advance()  # any motor may have raised an error
+        if self._starved:  # a process that has been suspended may get here before the timer
+            self.latch(ME_WATCHDOG)
         if self.readings.errors_clear_when_off:
             self._clear_errors()
         self.motors[channel].catch_up()
@@ -177,7 +179,7 @@ class Sm32Simulator(Device):
             self.motors[channel].write(command, value)
         match command:
             case Mc.Watchdog:
-                self._watchdog_ms = max(value, 0)
+                self._watchdog_ms, self._heard_at = max(value, 0), now()
                 self._watch()
             case Mc.Reset if value == 12345678:
                 self.power_cycle()
@@ -217,10 +219,14 @@ class Sm32Simulator(Device):
 
     def _check_silence(self) -> None:
         self._watchdog = None
-        if not self._watchdog_ms or now() < self._heard_at + self._watchdog_ms / 1000 - 1e-6:
-            self._watch()
-        else:
+        if self._starved:
             self.latch(ME_WATCHDOG)
+        else:
+            self._watch()
+
+    @property
+    def _starved(self) -> bool:
+        return 0 < self._watchdog_ms / 1000 <= now() - self._heard_at + 1e-6
 
 
 class SimBus:

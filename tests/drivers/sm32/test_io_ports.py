@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import os
+import shutil
 
 import pytest
 
@@ -135,6 +136,22 @@ async def test_the_driver_goes_through_the_file_a_byte_at_a_time(tmp_path, monke
     ports.write_bytes(bytes(28) + b"23MS")
     await asyncio.sleep(1)
     assert await card.identify()
+    links.close()
+
+
+async def test_a_card_that_leaves_the_bus_does_not_pass_its_index_on(tmp_path):
+    first, second, links = add_device(tmp_path, FIRST), add_device(tmp_path, SECOND), Links()
+    card = Sm32({"sysfs": str(tmp_path)}, links)
+    await card.identify()
+    (first / "resource3").write_bytes(b"")
+    shutil.rmtree(first)
+    for why in ("lost SM32 card 0", f"would no longer be {FIRST}"):
+        with pytest.raises(LinkDown, match=why):
+            await card.identify()
+        await asyncio.sleep(1)
+    assert (second / "resource3").read_bytes() == bytes(28) + b"23MS"
+    add_device(tmp_path, FIRST)
+    assert FIRST in await card.identify()
     links.close()
 
 

@@ -1,13 +1,10 @@
 """The driver under the other reading of each fact that the manual leaves open."""
 
 import asyncio
-from functools import partial
 
 import pytest
 
 from drivers.contract import Refused
-from drivers.sm32 import simulator
-from drivers.sm32.sim_motor import Readings
 from tests.drivers import test_contract as contract
 from tests.drivers.rig import rig
 from tests.drivers.sm32.pairs import PAIRS
@@ -20,16 +17,9 @@ CONTRARY = {
     "width_rescales_counter": False,
     "errors_cut_power": True,
     "power_on_obeys_f": True,
+    "break_keeps_f": True,
+    "back_off_state": 9,
 }
-
-
-@pytest.fixture
-def play(monkeypatch):
-    def play(boot_s=0.5, **readings):
-        card = partial(simulator.Sm32Simulator, Readings(**readings), boot_s)
-        monkeypatch.setattr(simulator, "Sm32Simulator", card)
-
-    return play
 
 
 @pytest.mark.parametrize("at_switch", ["resumes", "waits"])

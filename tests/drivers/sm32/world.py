@@ -7,6 +7,13 @@ from drivers.sm32.simulator import SimBus, Sm32Simulator
 from tests.faults.world import BaseWorld
 
 
+def send(device, channel=0, **commands):
+    """Write as another program would, in the order given."""
+    for name, value in commands.items():
+        device.stages[channel].advance()
+        device.execute(channel, Mc[name], value)
+
+
 class World(BaseWorld):
     READINGS: ClassVar = {
         "at_switch": ("ends", "resumes", "waits"),
@@ -68,9 +75,7 @@ class World(BaseWorld):
         await asyncio.sleep(self.device.store_s)
 
     def send(self, channel=0, **commands):
-        for name, value in commands.items():
-            self.stage.advance()
-            self.device.execute(channel, Mc[name], value)
+        send(self.device, channel, **commands)
 
     async def _switch_all_off(self):
         self.send(1, Watchdog=0)
