@@ -105,6 +105,8 @@ class LiveAxis:
             raise Refused("the axis is moving")
         else:
             await self.beside_move(parameter, self.axis.set(name, value))
+        if self._power_choice is not None:  # a driver's parameter may switch the power too
+            self._power_choice = int(bool(self.axis.power_choice))
         self._follow_tolerance()
         self.memory.touch()
         self._show_gain(name, value)
@@ -227,7 +229,7 @@ class LiveAxis:
         except DriverError as error:
             raise motor.refused("CNEN", str(error)) from None
         else:
-            self._power_choice = int(on)
+            self._power_choice, self.axis.power_choice = int(on), on
             self.memory.touch()
         finally:
             motor.power_pending -= 1

@@ -298,6 +298,16 @@ async def test_what_is_configured_off_is_never_on(tmp_path, off):
             assert (m.CNEN, site.device.motors[0].switch_ons) == (0, 0)
 
 
+async def test_switching_off_by_the_parameter_outranks_an_earlier_cnen(tmp_path):
+    site = Site(tmp_path, "sm32")
+    async with site.ioc(CNEN="Enable") as m:
+        await m.live.set_parameter("power", False)
+        await asyncio.sleep(1)
+    async with site.ioc(CNEN="Enable") as m:
+        await asyncio.sleep(1)
+        assert (m.CNEN, site.device.motors[0].switch_ons) == (0, 1)
+
+
 @pytest.mark.parametrize("moving", [False, True])
 async def test_a_power_stage_that_trips_stays_off_until_it_is_enabled(tmp_path, moving):
     site = Site(tmp_path, "sm32")
