@@ -76,7 +76,7 @@ class Rfc2217Port:
         self._handshake = Handshake(self._connection, self._parse, on_lost, self._timeout_s)
         async with self._handshake as server:
             server.say(b"".join(IAC + bytes(wish) for wish in WISHES))
-            await server.until(lambda: self._agreed, "no answer in RFC 2217; is it a raw port?")
+            await server.until(lambda: self._agreed, "no answer in RFC 2217: hung, or a raw port")
             # The answers to these are not awaited: a port with no modem lines gives none.
             for control in (NO_FLOW_CONTROL, DTR_ON, RTS_ON):
                 server.say(_request(Setting.CONTROL, bytes([control])))

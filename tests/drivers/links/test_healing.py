@@ -132,7 +132,7 @@ def test_a_library_says_each_thing_once(monkeypatch):
 
 @pytest.mark.parametrize(
     ("kind", "options", "words"),
-    [(Rfc2217, "?timeout=0.1", "is it a raw port"), (Socketcand, "", "no greeting")],
+    [(Rfc2217, "?timeout=0.1", "hung, or a raw port"), (Socketcand, "", "no greeting")],
 )
 async def test_a_mute_server_is_given_up_and_let_go(kind, options, words, links, monkeypatch):
     monkeypatch.setattr(socketcand, "ANSWER_S", 0.1)
