@@ -10,7 +10,7 @@ from collections import Counter, deque
 from typing import NamedTuple
 
 from drivers.clock import now
-from drivers.errors import CommError, Refused
+from drivers.errors import CommError, LinkDown, Refused
 from drivers.links.link import ATTEMPTS
 from drivers.links.serial_line import SerialLine
 from drivers.smc30.protocol import (
@@ -28,6 +28,7 @@ LATE_S = 1.5  # how long a missing reply may still turn up
 MAX_DOUBTS = 3  # so that a dead neighbour does not multiply every read
 MAX_READS = 16
 LAST_STEP_S = 1.2 / MIN_RATE  # the controller may stay busy for a step after its last one
+BACKLOG_S = 10.0
 QUIET_BYTES = 5  # a pause as long as this ends a burst of characters
 
 
@@ -52,6 +53,7 @@ class Dialogue:
         # would execute the lines of a program. So a request goes only in the mode it was meant for.
         self.editing = False
         self.free_at = 0.0  # until then, B only means that the last step is not over
+        self.backlog = False  # what went unanswered during a move may all be answered at its end
         self._timeout_s = timeout_s
 
     async def ask(
@@ -87,7 +89,10 @@ class Dialogue:
                 answer = await self._exchange(request, shape, extra_s)
             finally:
                 heard |= self.line.received_at != received_at
-            if drain:
+            if self.backlog:
+                self.backlog = False
+                await self.line.settle(self._timeout_s + self._quiet_s, BACKLOG_S)
+            elif drain:
                 await self._settle()
             if answer.text == Code.GARBLED and not once:
                 raise CommError(describe(answer.text))
@@ -193,11 +198,15 @@ class Dialogue:
         async def exchange() -> bytes:
             deadline = self._send(request)
             try:
-                frame = await self.line.read(len, deadline - now())
+                data = await self.line.read(len, deadline - now())
+                data += await self.line.settle(self._timeout_s / 2 + self._quiet_s, 2.0)
+                if data == request and self._is_echo(data, request):
+                    data += await self.line.read(len, deadline - now())
+                    data += await self.line.settle(self._timeout_s / 2 + self._quiet_s, 2.0)
             except CommError:
                 self._missing.append(now())
                 raise
-            return frame + await self.line.settle(self._timeout_s / 2 + self._quiet_s, 2.0)
+            return data.removeprefix(request) or data
 
         return await self.line.transact(exchange, command, repeatable=False)
 
@@ -210,15 +219,22 @@ class Dialogue:
     async def _exchange(self, request: bytes, shape: Shape, extra_s: float) -> Answer:
         line, byte_s, sent_at = self.line, self.line.format.byte_s, now()
         deadline = self._send(request) + extra_s
+        echoed, unfit = False, None
         try:
-            text = None
-            while text is None or not shape.fits(text):
+            while True:
                 frame = await line.read(self.framing.reply_length, deadline - now())
+                if not echoed and (echoed := self._is_echo(frame, request)):
+                    continue
                 text = self.framing.decode(frame)
-        except CommError:
+                if text is not None and shape.fits(text):
+                    break
+                unfit = frame
+        except CommError as error:
             self._missing.append(now())
             if now() < deadline:
                 await self._settle()
+            elif unfit and not isinstance(error, LinkDown):
+                raise CommError(f"unexpected reply {unfit[:40]!r}") from None
             raise
         began_at = line.received_at - len(frame) * byte_s
         # A reply that began before the request was through is the echo of an earlier one.
@@ -226,6 +242,14 @@ class Dialogue:
         if early:
             self._missing.append(now())
         return Answer(text, max(began_at, sent_at), int(early))
+
+    def _is_echo(self, frame: bytes, request: bytes) -> bool:
+        """Some adapters return what is sent. V1 is also a position, so other requests must tell."""
+        if frame.lstrip(b"\r\n") != request:
+            return False
+        if request != self.framing.encode("V1"):
+            self.line.notes["echoes"] = True
+        return "echoes" in self.line.notes
 
     async def _settle(self) -> None:
         await self.line.settle(self._quiet_s)

@@ -21,7 +21,7 @@ from drivers.links.link import Links, Priority, urgency
 from drivers.links.serial_line import SerialLine
 from drivers.links.serial_ports import LineFormat
 from drivers.smc30 import parameters, protocol
-from drivers.smc30.dialogue import Dialogue
+from drivers.smc30.dialogue import Busy, Dialogue
 from drivers.smc30.memory import UNSCALE
 from drivers.smc30.motion import Motion
 from drivers.smc30.parameters import CURRENTS, OUTPUTS
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 PROBE_TIMEOUT_S = 0.06
 LONGEST_COMMAND = 100
+STUCK_HINT = "is the stop input ST low, as an unwired one is, or a limit input active?"
 
 _RATES = {
     "start_rate": ("VS", Shape.START_RATE),
@@ -42,6 +43,7 @@ _RATES = {
     "ramp": ("VR", Shape.RAMP),
 }
 _READS = re.compile(r"F|TP|V.*")
+_CHANGES_PROGRAMS = ("PO", "PE", "X", "M")
 _UNCONFIRMED_READS = {
     "F": "state",
     "V1": "position",
@@ -73,6 +75,7 @@ class Smc30Axis(Axis):
             ramped_stop=not self._dialogue.framing.ends_early("Z"),
             home=True,
             readable_switches=False,
+            stuck_hint=STUCK_HINT,
         )
 
     @property
@@ -95,6 +98,14 @@ class Smc30Axis(Axis):
     async def stop(self) -> None:
         await self._motion.stop()
 
+    async def kill(self) -> None:
+        await self._motion.stop(smoothly=False)
+
+    async def doubt_restart(self, status: AxisStatus) -> str:
+        if status.position:
+            return await super().doubt_restart(status) or "where a restart leaves 0"
+        return self._motion.memory.objection
+
     async def set_position(self, position: int) -> None:
         await self._motion.set_position(position)
 
@@ -103,6 +114,7 @@ class Smc30Axis(Axis):
 
     async def read(self, name: str) -> Value:
         if name in _RATES:
+            _require_hearing(self._motion)
             return (await self._dialogue.read(*_RATES[name])).number
         return self.settings[name]  # no command reads a current back
 
@@ -112,7 +124,7 @@ class Smc30Axis(Axis):
             async with self._motion.at_rest():
                 await self._dialogue.order(command)
         elif name == "kill":
-            await self._motion.stop(smoothly=False)
+            await self.kill()
 
     def current_commands(self) -> list[str]:
         return [self._current_command(name, int(self.settings[name])) for name in CURRENTS]
@@ -136,7 +148,7 @@ class Smc30(Controller):
         line = self.link = SerialLine.on(links, str(self.settings["url"]), line_format)
         self._framing = Framing(int(self.settings["address"]), bool(self.settings["checksum"]))
         self.dialogue = Dialogue(line, self._framing, float(self.settings["timeout_s"]))
-        self.motion = Motion(self.dialogue, self._setup)
+        self.motion = Motion(self.dialogue, self._setup, lambda: self.memo)
         self._programs = Programs(self.dialogue, self.motion)
         self._axis: Smc30Axis | None = None
 
@@ -151,13 +163,20 @@ class Smc30(Controller):
 
     async def connect(self) -> bool:
         outputs = [name for name in OUTPUTS if name in self.settings]
-        return await self.motion.connect([_output(name, self.settings[name]) for name in outputs])
+        kept = await self.motion.connect([_output(name, self.settings[name]) for name in outputs])
+        await self._programs.erase_fragment()
+        return kept
 
     async def mark(self) -> None:
         await self.motion.memory.mark()
 
     async def read(self, name: str) -> Value:
         dialogue = self.dialogue
+        if name == "register_number":
+            return self.settings[name]
+        if name == "busy":
+            return self.motion.tracker.may_be_silent or await dialogue.state() is Code.BUSY
+        _require_hearing(self.motion)
         kind, _, number = name.partition("_")
         if kind in ("input", "output"):
             bits_in = protocol.user_inputs_in if kind == "input" else protocol.user_outputs_in
@@ -169,25 +188,24 @@ class Smc30(Controller):
             return protocol.volts_in((await dialogue.sample(f"VA{number}")).text)
         if name == "temperature":
             return protocol.number_in((await dialogue.sample("TP")).text)
-        if name == "register_value":
-            return await self._read_register(int(self.settings["register_number"]))
-        if name == "busy":
-            return await dialogue.state() is Code.BUSY
-        return self.settings[name]
+        return await self._programs.read_register(int(self.settings["register_number"]))
 
     async def write(self, name: str, value: Value) -> None:
         programs = self._programs
         if name in OUTPUTS:
+            _require_hearing(self.motion)
             await self.dialogue.order(_output(name, value))
         elif name == "register_value":
-            await self._write_register(int(self.settings["register_number"]), int(value))
+            await programs.write_register(int(self.settings["register_number"]), int(value))
         elif name != "register_number":
             actions: dict[str, Callable[[], Awaitable[object]]] = {
-                "clear_registers": lambda: self.dialogue.order("I5"),
-                "store_registers": lambda: programs.use_eeprom("I6"),
-                "recall_registers": lambda: programs.use_eeprom("I7"),
+                "clear_registers": programs.clear_registers,
+                "store_registers": programs.store_registers,
+                "recall_registers": programs.recall_registers,
                 "upload_program": self._upload,
-                "run_program": programs.run,
+                "run_program": lambda: programs.run(
+                    self._currents(), sets_currents=bool(self.settings["program_sets_currents"])
+                ),
                 "stop_program": self.motion.stop,
                 "store_program": programs.store,
                 "recall_program": programs.recall,
@@ -205,6 +223,8 @@ class Smc30(Controller):
             )
         if not _READS.fullmatch(command):
             await self.motion.by_hand()
+        if command in _CHANGES_PROGRAMS:
+            self.motion.ledger.forget_programs()
         data = await self.dialogue.raw(command)
         with suppress(CommError):
             if reply := self._framing.decode(data):
@@ -267,23 +287,24 @@ class Smc30(Controller):
         return None
 
     def _setup(self) -> list[str]:
-        return [UNSCALE, *(self._axis.current_commands() if self._axis else [])]
+        return [UNSCALE, *self._currents()]
+
+    def _currents(self) -> list[str]:
+        return self._axis.current_commands() if self._axis else []
 
     async def _upload(self, file: str = "") -> int:
         file = file or str(self.settings.get("program_file", ""))
         if not file:
             raise Refused("there is no program_file in the configuration")
-        program = read_program(Path(file), self._framing, str(self.settings["model"]))
-        await self._programs.upload(program)
+        currents = self._currents()
+        program = read_program(Path(file), self._framing, str(self.settings["model"]), currents)
+        await self._programs.upload(program, currents)
         return len(program)
 
-    async def _read_register(self, number: int) -> int:
-        return (await self.dialogue.read(f"VR{number}", Shape.NUMBER)).number
 
-    async def _write_register(self, number: int, value: int) -> None:
-        await self.dialogue.order(f"R{number}={value}")
-        if (found := await self._read_register(number)) != value:
-            raise CommError(f"register {number} reads {found} after it was set to {value}")
+def _require_hearing(motion: Motion) -> None:
+    if motion.tracker.may_be_silent:
+        raise Busy("the controller is busy, and has not been heard to answer while it is")
 
 
 def _output(name: str, on: Value) -> str:

@@ -15,8 +15,12 @@ CURRENTS = {"standby_current": "CS", "ramp_current": "CR", "top_current": "CT"}
 OUTPUTS = {f"output_{number}": number for number in (1, 2, 3)}
 
 
-def _action(name: str, help: str, *, dangerous: bool = False, at_rest: bool = True) -> Parameter:
-    return Parameter(name, bool, Access.ACTION, help, dangerous=dangerous, at_rest=at_rest)
+def _action(
+    name: str, help: str, *, dangerous: bool = False, at_rest: bool = True, drives: bool = False
+) -> Parameter:
+    return Parameter(
+        name, bool, Access.ACTION, help, dangerous=dangerous, at_rest=at_rest, drives=drives
+    )
 
 
 def _current(name: str, when: str) -> Parameter:
@@ -99,8 +103,20 @@ CONTROLLER = (
         length=1023,
         path=True,
     ),
+    Parameter(
+        "program_sets_currents",
+        bool,
+        Access.CONFIG,
+        "A stored program that did not come from this IOC sets all three currents",
+        False,
+    ),
     _action("upload_program", "Replace the working program with program_file", dangerous=True),
-    _action("run_program", "Run the working program, which knows no soft limits", dangerous=True),
+    _action(
+        "run_program",
+        "Run the working program, which knows no soft limits",
+        dangerous=True,
+        drives=True,
+    ),
     _action("stop_program", "End the program and any motion, with a ramp", at_rest=False),
     _action("store_program", "Write the working program to EEPROM", dangerous=True),
     _action("recall_program", "Replace the working program with the stored one", dangerous=True),

@@ -1,17 +1,20 @@
 """Read a program from a text file, and check all of it against the manual."""
 
 import re
+from collections.abc import Sequence
 from functools import cache
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 from drivers.errors import Refused
-from drivers.smc30.protocol import MAX_CURRENT_MA, Framing
+from drivers.smc30.protocol import MAX_CURRENT_MA, Framing, PowerOn
 from drivers.text import TextError, read_text
 
 PROGRAM_BYTES = 7000
 MAX_FILE_BYTES = 2**20
 MAX_ERRORS = 10
+CONFIGURED = "the configured currents"  # the place of the lines that the driver puts in front
 
 # {a,b} stands for a number from a to b.
 _REGISTER = r"R{1,510}|R\(R{1,510}\)"
@@ -42,6 +45,7 @@ _RANGE = re.compile(r"\{(\d+),(\d+)\}")
 _CODE = re.compile(r'(?:[^";#]|"[^"]*"?)*')  # a line up to its comment
 _LABEL = re.compile(r"\s*:(\w+)")
 _JUMP = re.compile(r"(JS?|JC.+\.)(\d+|:\w+)")
+_SETTING = re.compile(r"(C[SRT]|R[ST]?|[ST])\d+")
 _IMMEDIATE = re.compile(r"[EFKMXZ]|P[OEX]|TP|V.*")
 
 
@@ -50,8 +54,19 @@ class Line(NamedTuple):
     command: str
 
 
-def read_program(path: Path, framing: Framing, model: str) -> list[Line]:
-    """Return the commands to send. Raises `Refused`, with the place and cause of each error."""
+def left_open(currents: Sequence[str], commands: Sequence[str]) -> list[str]:
+    """Return those of `currents` that a program does not set before it does anything else."""
+    opening = {command[:2] for command in takewhile(_SETTING.fullmatch, commands)}
+    return [current for current in currents if current[:2] not in opening]
+
+
+def read_program(
+    path: Path, framing: Framing, model: str, currents: Sequence[str] = ()
+) -> list[Line]:
+    """Return the commands to send. Raises `Refused`, with the place and cause of each error.
+
+    A program begins at the power-on currents, so `currents` go in front where they differ.
+    """
     try:
         text = read_text(path, MAX_FILE_BYTES)
     except TextError as error:
@@ -59,10 +74,15 @@ def read_program(path: Path, framing: Framing, model: str) -> list[Line]:
     lines, labels, errors = _split(path, text)
     if not lines:
         raise Refused(f"{path}: there is no command in it")
-    program, size = [], 0
+    program = [
+        Line(CONFIGURED, current)
+        for current in left_open(currents, [line.command for line in lines])
+        if int(current[2:]) != PowerOn.CURRENT_MA
+    ]
+    shift, size = len(program), sum(_check_form(line.command) for line in program)
     for place, command in lines:
         try:
-            command = _with_line_number(command, labels, len(lines))
+            command = _with_line_number(command, labels, len(lines), shift)
             before, size = size, size + _size_of(command, framing, model)
             if before <= PROGRAM_BYTES < size:
                 raise ValueError(
@@ -103,7 +123,7 @@ def _split(path: Path, text: str) -> tuple[list[Line], dict[str, int], list[str]
     return lines, labels, errors
 
 
-def _with_line_number(command: str, labels: dict[str, int], length: int) -> str:
+def _with_line_number(command: str, labels: dict[str, int], length: int, shift: int) -> str:
     jump = _JUMP.fullmatch(command)
     if not jump or len(jump[2]) > 64:
         return command
@@ -112,7 +132,7 @@ def _with_line_number(command: str, labels: dict[str, int], length: int) -> str:
         raise ValueError(f"there is no label {jump[2][1:]}")
     if line >= length:
         raise ValueError(f"{command} jumps past the last command, which is number {length - 1}")
-    return f"{jump[1]}{line}"
+    return f"{jump[1]}{line + shift}"
 
 
 def _size_of(command: str, framing: Framing, model: str) -> int:

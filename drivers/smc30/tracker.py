@@ -1,49 +1,20 @@
 """Where the motor is, whether it moves, and why it ended where it did."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from enum import Enum, auto
 
 from drivers.clock import now
 from drivers.contract import AxisStatus
-from drivers.errors import CommError
+from drivers.errors import CommError, LinkDown
 from drivers.smc30.dialogue import LAST_STEP_S, Answer, Busy, Dialogue
-from drivers.smc30.memory import Memory
-from drivers.smc30.protocol import MAX_TOP_RATE, Code, Shape, is_refusal, user_inputs_in
-from drivers.smc30.rates import Rates
+from drivers.smc30.memory import LEAVE_PROGRAMMING, Memory
+from drivers.smc30.protocol import Code, Shape, is_refusal, user_inputs_in
+from drivers.smc30.run import Kind, Run
 
-TIMING_SLACK_S = 0.05
 MAX_STRAYS = 3
-
-
-class Kind(Enum):
-    MOVE = auto()
-    BACK_OFF = auto()  # a move off the home sensor, which a search follows
-    HOME = auto()
-    PROGRAM = auto()  # or anything else that may have changed the rates and the counter
-    UNASKED = auto()  # the controller is busy, or has moved, for no known reason
-
-
-@dataclass
-class Run:
-    """What the controller has been doing since it was last seen at rest."""
-
-    kind: Kind
-    start: int = 0
-    direction: int = 0
-    target: int | None = None
-    rates: Rates | None = None
-    began_at: float = field(default_factory=now)
-    accepted: bool = False
-    stopped: bool = False
-    seen_busy: bool = False
-    vouched: bool = False  # the marker has been seen since the last moment of rest
-    self_evident: bool = False  # a restarted counter could not come to the target
-    strays: int = 0  # readings in a row that were off the way
-
-    def on_the_way(self, position: int) -> bool:
-        past_target = self.target is not None and (position - self.target) * self.direction > 0
-        return (position - self.start) * self.direction >= 0 and not past_target
+PAUSE_S = 0.3  # several steps at the slowest rate
+KNOCK_EVERY_S = 0.5  # at a controller that is silent while it moves
+SILENCE = (3, 10.0)  # a factor on a move's time, and seconds on top
+ABRUPT = "with no ramp, so steps may have been lost"
 
 
 class Tracker:
@@ -51,9 +22,13 @@ class Tracker:
         self.run: Run | None = None
         self.position: int | None = None
         self.home_input = 0
-        self.marker_needs_rest = False  # the controller gives its position in motion, but no rate
+        # What this controller has been seen to do in motion. The manual promises none of it.
+        self.answers_in_motion = False
+        self.marker_in_motion: bool | None = None
+        self._counts_in: set[Kind] = set()
         self.homed = self.at_home = False
-        self.fault = self.note = ""
+        self.fault = self.note = self.doubt = self.jolt = ""
+        self.killed = False  # K has been sent since it was last seen at rest
         self.switch = 0  # the direction of the one that is inferred to be active
         self._dialogue, self._memory, self._setup = dialogue, memory, setup
         self._time = 0.0
@@ -61,16 +36,35 @@ class Tracker:
 
     @property
     def astray(self) -> bool:
-        return self.run is not None and self.run.strays >= MAX_STRAYS and not self.run.stopped
+        run = self.run
+        return bool(run and run.target is not None and run.strays >= MAX_STRAYS and not run.stopped)
+
+    @property
+    def may_be_silent(self) -> bool:
+        """Whether no reply means motion, not a lost link. It must have answered just before."""
+        run = self.run
+        if run is None or self.answers_in_motion or not run.vouched or run.stopped:
+            return False
+        return now() - run.began_at < SILENCE[0] * run.nominal_s + SILENCE[1]
 
     def forget(self) -> None:
         """The counter no longer means what it did."""
         if self.run and self.run.kind is not Kind.UNASKED:
             self.switch = 0
         self.run, self.position, self.homed = None, None, False
+        self.doubt, self.jolt, self.killed = "", "", False
 
     def begin(self, run: Run) -> None:
-        self.run, self.homed, self.fault, self.note = run, False, "", ""
+        self.run, self.homed = run, False
+        self.fault = self.note = self.doubt = self.jolt = ""
+
+    def bear_silence(self, error: CommError) -> None:
+        """Take a request that went unanswered for a sign of motion, or raise its error."""
+        run = self.run
+        if run is None or not self.may_be_silent or isinstance(error, LinkDown):
+            raise error
+        run.quiet_until = min(now() + KNOCK_EVERY_S, run.began_at + run.nominal_s)
+        self._dialogue.backlog = True
 
     def snapshot(self, note: str = "") -> AxisStatus:
         if self.position is None:
@@ -81,6 +75,8 @@ class Tracker:
             notes.append(f"The {side} limit switch is inferred from a move that ended short")
         if self.run and self.run.kind is Kind.PROGRAM:
             notes.append("The controller is running a program, or a move of its own")
+        if self.run and self.run.quiet_until is not None and not self.answers_in_motion:
+            notes.append("The controller has not answered since it was set going")
         return AxisStatus(
             self.position,
             moving=self.run is not None,
@@ -92,6 +88,8 @@ class Tracker:
             stalled=bool(self.fault),
             fault=self.fault,
             note="; ".join(filter(None, notes)),
+            doubt=self.doubt,
+            jolt=self.jolt,
         )
 
     async def poll(self, *, only_for_end: bool = False) -> Run | None:
@@ -99,7 +97,8 @@ class Tracker:
         if self.run is None and self.position is not None and await self._still_at_rest():
             return None
         run = self.run = self.run or Run(Kind.UNASKED)
-        reading = await self._dialogue.ask("V1", Shape.POSITION)
+        if (reading := await self._knock(run)) is None:
+            return None
         has_position = not is_refusal(reading.text)
         # The counter follows the steps, so at the target the last one has been made.
         arrived = (
@@ -111,8 +110,10 @@ class Tracker:
             return None  # whether it is late or has ended short, the next full poll will tell
         state = Code.READY if arrived else await self._state(run, reading)
         if state is Code.BUSY:
-            run.seen_busy = True
-            if has_position and not only_for_end:
+            run.seen_busy = self.answers_in_motion = True
+            if reading.text == Code.BUSY and not reading.doubts:
+                self.marker_in_motion = False
+            elif has_position and not only_for_end:
                 await self._follow(run, reading)
             return None
         try:
@@ -125,6 +126,11 @@ class Tracker:
             return None
         self.run = None
         return run
+
+    async def refuses_commands(self) -> bool:
+        """F may say busy only for a program. A command that does nothing in standby tells more."""
+        answer = await self._dialogue.agreed(LEAVE_PROGRAMMING, Shape.ACKNOWLEDGEMENT)
+        return answer.text == Code.BUSY
 
     async def read_position(self) -> Answer:
         """At rest, where nothing says what it should be."""
@@ -141,6 +147,16 @@ class Tracker:
         if self.position not in (None, reading.number):
             self.switch, self.homed, self.at_home, self._sensor_read = 0, False, False, False
         self.position, self._time = reading.number, reading.time
+
+    async def _knock(self, run: Run) -> Answer | None:
+        once = self.may_be_silent and run.quiet_until is not None
+        if once and now() < (run.quiet_until or 0):
+            return None
+        try:
+            return await self._dialogue.ask("V1", Shape.POSITION, once=once)
+        except CommError as error:
+            self.bear_silence(error)
+            return None
 
     async def _still_at_rest(self) -> bool:
         memory = self._memory
@@ -167,27 +183,48 @@ class Tracker:
         if reading.text == Code.BUSY:
             return Code.BUSY
         answer = await self._dialogue.ask("F", Shape.STATE)
-        return Code.BUSY if answer.text == Code.BUSY else await self._dialogue.state(answer)
+        state = Code.BUSY if answer.text == Code.BUSY else await self._dialogue.state(answer)
+        if state is not Code.BUSY and run.kind is not Kind.UNASKED:
+            return Code.BUSY if await self.refuses_commands() else state
+        return state
 
     async def _follow(self, run: Run, reading: Answer) -> None:
         """Take a position in motion, unless it is implausible or may be from a restart."""
+        position = reading.number
         if run.kind is not Kind.PROGRAM:
-            if not run.vouched or (self._memory.due and not self.marker_needs_rest):
-                try:
-                    await self._memory.check()
-                    run.vouched = True
-                except Busy:
-                    self.marker_needs_rest = True
+            await self._vouch(run)
             if not run.vouched:
                 return
-        run.strays = 0 if run.on_the_way(reading.number) else run.strays + 1
+        run.strays = 0 if run.on_the_way(position) else run.strays + 1
+        if run.kind is Kind.HOME and not reading.doubts:
+            run.weigh(position, reading.time)
         if self.position is not None:
-            steps = reading.number - self.position
-            elapsed_s = reading.time - max(self._time, run.began_at) + TIMING_SLACK_S
-            speed = run.rates.top if run.rates else MAX_TOP_RATE
-            if run.strays or steps * run.direction < 0 or abs(steps) > 1.1 * speed * elapsed_s + 1:
+            steps = position - self.position
+            jumped = run.jumps > run.counted_on
+            if run.strays or jumped or not run.could_go(steps, self._time, reading.time):
                 return
+            if steps:
+                run.advanced_at = reading.time
+                self._counts_in.add(run.kind)
+            elif run.direction and run.kind not in self._counts_in:
+                return  # the counter may be brought up to date only at the end
+            elif not reading.doubts:
+                run.paused |= reading.time - run.advanced_at > PAUSE_S
         self.take(reading)
+
+    async def _vouch(self, run: Run) -> None:
+        memory, known = self._memory, self.marker_in_motion
+        if run.vouched and known is not None and not (known and memory.due):
+            return
+        try:
+            await memory.check()
+        except Busy:
+            self.marker_in_motion = False
+            return
+        run.vouched = True
+        # Unless it is still busy, the marker may have been read after the end.
+        if known is None and memory.armed and await self.refuses_commands():
+            self.marker_in_motion = True
 
     async def _conclude(self, run: Run, reading: Answer, overflow: bool) -> None:
         memory, position = self._memory, reading.number
@@ -202,12 +239,23 @@ class Tracker:
             await memory.check()
         if run.kind is Kind.UNASKED and memory.armed and position == 0 and self.position:
             memory.lose("its counter has gone to 0 by itself")
-        homed = run.kind is Kind.HOME and await self._found_home(run, position)
+        homed = run.kind is Kind.HOME and await self._found_home(run, reading)
         self.take(reading)
+        if run.program:
+            self.doubt = run.program.doubt(run.start, position)
+        self._judge_end(run, position, overflow=overflow, homed=homed)
+        self.jolt = self._jolt(run, position, overflow=overflow) or self.jolt
+        if self.killed and self.jolt:
+            self.note = self.jolt
+        self.killed = False
+
+    def _judge_end(self, run: Run, position: int, *, overflow: bool, homed: bool) -> None:
         if homed:
             self.homed, self.at_home, self.switch = True, True, 0
         elif not run.direction or position == run.target:
             return
+        elif self.doubt:  # of a search, whose count then says nothing of its way
+            self.switch = run.direction if position and not run.stopped else 0
         elif overflow:
             self.fault = "The controller ended the move with E5; the next move clears this"
         elif not run.on_the_way(position):
@@ -218,14 +266,37 @@ class Tracker:
         elif not run.stopped and (run.accepted or position != run.start):
             self.switch = run.direction
 
-    async def _found_home(self, run: Run, position: int) -> bool:
-        ran_its_course = run.accepted and not run.stopped
-        if position == 0 and (await self.read_home_sensor() if self.home_input else ran_its_course):
-            return True
+    def _jolt(self, run: Run, position: int, *, overflow: bool) -> str:
+        if run.direction and (position == run.start or not run.has_ramp):
+            return ""
+        if run.paused:
+            return f"It was held on its way, as by the input ST, {ABRUPT}"
+        if position == run.target:
+            return ""
+        if self.killed:
+            return f"Stopped {ABRUPT}"
+        if run.direction and (overflow or not run.stopped or run.ended_before_stop(position)):
+            return f"The controller ended the move {ABRUPT}"
+        return ""
+
+    async def _found_home(self, run: Run, reading: Answer) -> bool:
+        position = reading.number
+        if position == 0 and not run.stopped:
+            sure = run.accepted or run.start != 0
+            if await self.read_home_sensor() if self.home_input else sure:
+                return True
+            self.doubt = "the home search zeroed the counter off the sensor (see home_input)"
+            return False
         # The manual does not say what a search that is cut short does to the counter.
-        uncounted = position == run.start and (run.seen_busy or (run.accepted and run.stopped))
-        if self._memory.armed and (position == 0 or uncounted):
-            self._memory.lose(
-                "the home search ended off the sensor (see home_input), and the count is lost"
-            )
+        if position == run.start:
+            if run.sent and Kind.HOME not in self._counts_in:
+                self.doubt = "the home search was cut short, and may not have counted its steps"
+            return False
+        followed = run.counted_on >= self._dialogue.needed(reading, 0)
+        jumps, counted_on = run.jumps, run.counted_on
+        run.weigh(position, reading.time)
+        if position == 0 or run.jumps > jumps:
+            self.doubt = "the home search was cut short, and has changed the counter"
+        elif not (run.start == 0 or followed or run.counted_on > counted_on):
+            self.doubt = "the home search was cut short, and may have zeroed the counter"
         return False

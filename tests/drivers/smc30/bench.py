@@ -44,6 +44,12 @@ async def go(r, target, profile=FAST):
     return await r.rest()
 
 
+async def load(r, program):
+    """Make `program` the working one, by way of the EEPROM."""
+    r.device.stored_program = program
+    await r.controller.set("recall_program", True)
+
+
 def spoil(r, command, *, request=None, reply=None, times=1):
     """Replace `command` on its way, or the reply to it, with these bytes."""
     device, left = r.device, [times]

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from drivers.clock import now
-from drivers.contract import CommError, PowerLost, Profile, Refused
+from drivers.contract import CommError, Profile, Refused
 from drivers.smc30.protocol import MAX_POSITION, MIN_POSITION
 from tests.drivers.smc30.bench import FAST, SLOW, go, sent, smc30, spoil
 
@@ -286,10 +286,11 @@ async def test_a_broken_off_search_that_spoils_the_counter_loses_the_position(re
         await asyncio.sleep(0.3)
         if stop:
             await r.axis.stop()
-        with pytest.raises(PowerLost, match="home search"):
-            await r.rest()
-        assert await r.controller.connect() is False
-        assert await r.controller.connect() is False
+        status = await r.rest()
+        assert "home search" in status.doubt
+        assert not status.homed
+        await r.axis.set_position(7)
+        assert not (await r.axis.status()).doubt
 
 
 @pytest.mark.parametrize("home_input", [3, 0])
@@ -299,7 +300,8 @@ async def test_a_home_input_that_cannot_be_read(home_input):
         await go(r, 100)
         await r.axis.home(-1, SLOW)
         if home_input:
-            with pytest.raises(PowerLost, match="home_input"):
-                await r.rest()
+            status = await r.rest()
+            assert "home_input" in status.doubt
+            assert not status.homed
         else:
             assert (await r.rest()).homed

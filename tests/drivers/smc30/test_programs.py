@@ -6,7 +6,7 @@ import pytest
 from drivers.contract import CommError, PowerLost, Refused
 from drivers.smc30.program_file import read_program
 from drivers.smc30.protocol import Framing
-from tests.drivers.smc30.bench import FAST, go, sent, smc30, spoil
+from tests.drivers.smc30.bench import FAST, go, load, sent, smc30, spoil
 
 DRILL = "; bor ét hul\nS450\nCT3000\nG+200 ; på plads\nA2\n\nD50\nC2\n+11\n"
 DRILL_AS_SENT = ["S450", "CT3000", "G+200", "A2", "D50", "C2", "+011"]
@@ -121,7 +121,7 @@ async def test_upload_and_run(file, answers):
 @pytest.mark.parametrize("how", ["stop", "stop_program"])
 async def test_a_stop_ends_the_program_too(how):
     async with smc30() as r:
-        r.device.program = ["+300", "-300", "J0"]
+        await load(r, ["+300", "-300", "J0"])
         await r.controller.set("run_program", True)
         await asyncio.sleep(3)
         await (r.axis.stop() if how == "stop" else r.controller.set(how, True))
@@ -134,7 +134,7 @@ async def test_a_stop_ends_the_program_too(how):
 async def test_a_stop_at_any_moment_of_the_start_wins():
     for delay_ms in range(1, 30, 2):
         async with smc30() as r:
-            r.device.program = ["D100", "+300"]
+            await load(r, ["D100", "+300"])
             run = asyncio.create_task(r.controller.set("run_program", True))
             await asyncio.sleep(delay_ms / 1000)
             await r.axis.stop()
@@ -144,7 +144,7 @@ async def test_a_stop_at_any_moment_of_the_start_wins():
 
 async def test_a_run_whose_reply_is_lost_is_not_repeated():
     async with smc30() as r:
-        r.device.program = ["+1"]
+        await load(r, ["+1"])
         spoil(r, "E", reply=b"")
         with pytest.raises(CommError):
             await r.controller.set("run_program", True)
@@ -153,7 +153,7 @@ async def test_a_run_whose_reply_is_lost_is_not_repeated():
 
 async def test_a_restart_during_a_program_is_noticed():
     async with smc30() as r:
-        r.device.program = ["S450", "+3000"]
+        await load(r, ["S450", "+3000"])
         await r.controller.set("run_program", True)
         await asyncio.sleep(0.5)
         r.device.power_cycle()
@@ -165,7 +165,8 @@ async def test_a_restart_during_a_program_is_noticed():
 @pytest.mark.parametrize("address", [0, 1])
 async def test_store_and_recall(address):
     async with smc30({"address": address}) as r:
-        r.device.program = ["+5"]
+        await load(r, ["+5"])
+        r.device.stored_program = []
         await r.controller.set("store_program", True)
         assert (r.device.stored_program, r.device.eeprom_writes) == (["+5"], 1)
         r.device.program = []

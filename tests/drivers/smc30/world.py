@@ -12,7 +12,14 @@ from tests.faults.world import BaseWorld
 
 class World(BaseWorld):
     READINGS: ClassVar = {
-        "answers_while_busy": ("queries", "nothing", "position"),
+        "answers_while_busy": ("queries", "nothing", "position", "silence"),
+        "counts_in_motion": (True, False),
+        "busy_only_in_programs": (False, True),
+        "stop_gets_busy": (False, True),
+        "home_zeroes_at_start": (False, True),
+        "rate_clock_hz": (0, 62_500),
+        "adapter_echoes": (False, True),
+        "switch_hysteresis": (0, 300),
         "acknowledgement": ("Y", "R"),
         "first_command_garbled": (True, False),
         "aborted_home_zeroes": (False, True),
