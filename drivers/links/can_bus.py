@@ -5,12 +5,16 @@ from collections.abc import Callable
 
 from drivers.errors import CommError, LinkDown, Refused
 from drivers.links.can_adapter import Adapter
-from drivers.links.can_ports import BusAddress, CanPort, Frame, is_can
-from drivers.links.link import Link, Links
+from drivers.links.can_ports import BUS_OFF, BusAddress, CanPort, Frame, is_can
+from drivers.links.link import Link, LinkFault, Links
 from drivers.links.socketcand import SocketcandPort
 from drivers.links.stalls import Deadline
 
 __all__ = ["BusAddress", "CanBus", "Frame", "is_can", "port_for"]
+
+
+class BusOff(LinkFault):
+    """The adapter has left the bus after too many errors."""
 
 
 def port_for(address: BusAddress) -> CanPort:
@@ -58,7 +62,7 @@ class CanBus(Link):
             raise
         except CommError as error:
             self._require_open()
-            raise CommError(self._port.trouble() or str(error)) from None
+            raise self._failure(str(error)) from None
 
     async def receive(self, wanted: Callable[[Frame], bool], timeout_s: float) -> Frame:
         """Return the next frame that is `wanted`."""
@@ -74,9 +78,14 @@ class CanBus(Link):
         if frame is None:
             # An adapter repeats a frame until some node takes it, which may be minutes later.
             self._port.withdraw()
-            raise CommError(self._port.trouble() or "no reply")
+            raise self._failure("no reply")
         self._trace("<", frame)
         return frame
+
+    def _failure(self, symptom: str) -> CommError:
+        if trouble := self._port.trouble():
+            return BusOff(trouble) if trouble.startswith(BUS_OFF) else LinkFault(trouble)
+        return CommError(symptom)
 
     def _trace(self, arrow: str, frame: Frame) -> None:
         self.trace(f"{arrow} {frame.id:0{8 if frame.extended else 3}x}", frame.data)

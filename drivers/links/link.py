@@ -30,6 +30,10 @@ IDLE_YIELDS_S = 0.2  # after this long an idle poll goes before newer polls of m
 tracer = logging.getLogger("motorioc.trace")
 
 
+class LinkFault(CommError):
+    """A cause that the link itself has seen. Each kind is reported in its own right."""
+
+
 class Priority(IntEnum):
     STOP = 0
     COMMAND = 1
@@ -137,7 +141,8 @@ class Link(ABC):
                 raise
             except CommError as error:
                 if not repeatable or self._is_hopeless(asked):
-                    raise CommError(f"{meaning}: {error}") from None
+                    kind = type(error) if isinstance(error, LinkFault) else CommError
+                    raise kind(f"{meaning}: {error}") from None
                 self.health.retries += 1
                 # A stop for a dead controller must not hold up the stops of its neighbours.
                 place = rank, now() if priority is Priority.STOP else queued_at

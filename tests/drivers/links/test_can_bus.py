@@ -11,8 +11,12 @@ import pytest
 
 from drivers.errors import CommError, LinkDown, Refused
 from drivers.links.can_bus import BusAddress, CanBus, Frame
+from drivers.links.can_ports import BUS_OFF, UNACKNOWLEDGED
 from drivers.links.link import Links
+from drivers.polling import PollRates
 from drivers.sim.can_wire import CanWire
+from drivers.slcan.driver import Slcan
+from drivers.supervisor import Supervisor
 
 PATIENCE_S = 60
 
@@ -66,6 +70,18 @@ async def test_only_the_awaited_frame_is_taken(caplog):
         wire.to_host(Frame(2, b"ours"), 0.002)
         assert (await ask(link, Frame(1, b"?"), 2)).data == b"ours"
     assert "< 002 6f 75 72 73" in caplog.text
+
+
+async def test_a_controllers_message_follows_the_state_of_the_bus():
+    with closing(Links()) as links:
+        wire = CanWire.behind(links, "can://x/y")
+        supervisor = Supervisor("board", Slcan({"url": "can://x/y"}, links), PollRates(), None)
+        supervisor.start()
+        for trouble in ("", UNACKNOWLEDGED, BUS_OFF, ""):
+            wire.trouble = lambda trouble=trouble: trouble
+            await asyncio.sleep(3)
+            assert supervisor.message.endswith(trouble or "no reply")
+        supervisor.cancel()
 
 
 @pytest.mark.realtime
