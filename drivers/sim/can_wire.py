@@ -11,7 +11,7 @@ from drivers.links.can_bus import BusAddress, Frame, port_for
 from drivers.links.can_ports import OnFrame
 from drivers.links.link import Links
 from drivers.links.streams import OnLost
-from drivers.sim.device import Device
+from drivers.sim.device import Device, Medium
 
 CRC_POLYNOMIAL = 0x4599
 TRAILER_BITS = 13  # CRC delimiter, acknowledgement, end of frame and intermission: never stuffed
@@ -72,7 +72,7 @@ class CanDevice(Device):
                 self.bus.to_host(frame, after_s)
 
 
-class CanWire:
+class CanWire(Medium):
     """To the host, this is a `CanPort`. Frames get the bus in the order in which they ask."""
 
     def __init__(self, bitrate: int) -> None:
@@ -80,7 +80,6 @@ class CanWire:
         self.devices: list[CanDevice] = []
         self._on_frame: OnFrame | None = None
         self._free_at = 0.0
-        self._heard_at: float | None = None
 
     @classmethod
     def behind(cls, links: Links, url: str) -> "CanWire":
@@ -123,7 +122,7 @@ class CanWire:
 
     def send(self, frame: Frame) -> None:
         arrival = self._occupy(frame, now())
-        asyncio.get_running_loop().call_at(arrival, self._reach_devices, frame, arrival)
+        self._deliver(arrival, frame, (device.hear_frame for device in self.devices))
 
     def withdraw(self) -> None:
         """No frame waits here: one that nobody hears is lost."""
@@ -132,21 +131,12 @@ class CanWire:
         return ""
 
     def to_host(self, frame: Frame, after_s: float = 0.0) -> None:
-        # Count from when the request was due, so that a late timer does not slow the bus.
-        arrival = self._occupy(frame, (self._heard_at or now()) + after_s)
+        arrival = self._occupy(frame, self._ready_at(after_s))
         asyncio.get_running_loop().call_at(arrival, self._reach_host, frame)
 
     def _occupy(self, frame: Frame, ready_at: float) -> float:
         self._free_at = max(ready_at, self._free_at) + frame_bits(frame) / self.bitrate
         return self._free_at
-
-    def _reach_devices(self, frame: Frame, arrival: float) -> None:
-        self._heard_at = arrival
-        try:
-            for device in self.devices:
-                device.hear_frame(frame)
-        finally:
-            self._heard_at = None
 
     def _reach_host(self, frame: Frame) -> None:
         if self._on_frame:

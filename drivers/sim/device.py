@@ -1,6 +1,8 @@
 """What every simulated controller has: stages, power and a cable."""
 
+import asyncio
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 
 from drivers.clock import now
 from drivers.sim.faults import Faults
@@ -29,3 +31,21 @@ class Device(ABC):
     @abstractmethod
     def power_on(self) -> None:
         """Take the state that the controller has when its power returns."""
+
+
+class Medium:
+    _heard_at: float | None = None  # replies count from this, so that a late timer slows nothing
+
+    def _ready_at(self, after_s: float) -> float:
+        return (self._heard_at or now()) + after_s
+
+    def _deliver(self, arrival: float, sent: object, ears: Iterable[Callable[..., None]]) -> None:
+        def arrive() -> None:
+            self._heard_at = arrival
+            try:
+                for hear in ears:
+                    hear(sent)
+            finally:
+                self._heard_at = None
+
+        asyncio.get_running_loop().call_at(arrival, arrive)

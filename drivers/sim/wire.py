@@ -8,7 +8,7 @@ from drivers.clock import now
 from drivers.links.link import Links
 from drivers.links.serial_line import line_name
 from drivers.links.serial_ports import LineFormat, OnData, OnLost
-from drivers.sim.device import Device
+from drivers.sim.device import Device, Medium
 
 
 class SerialDevice(Device):
@@ -50,7 +50,7 @@ class SerialDevice(Device):
             self.receive(data)
 
 
-class Wire:
+class Wire(Medium):
     """To the host, this is a `Port`."""
 
     def __init__(self, line: LineFormat) -> None:
@@ -60,7 +60,6 @@ class Wire:
         self._on_data: OnData | None = None
         self._outward_free_at = 0.0
         self._inward_free_at = 0.0
-        self._heard_at: float | None = None
 
     @classmethod
     def behind(cls, links: Links, url: str, line: LineFormat) -> "Wire":
@@ -84,22 +83,13 @@ class Wire:
         self.byte_count += len(data)
         arrival = max(now(), self._outward_free_at) + len(data) * self.format.byte_s
         self._outward_free_at = arrival
-        asyncio.get_running_loop().call_at(arrival, self._reach_devices, data, arrival)
+        self._deliver(arrival, data, (device.hear for device in self.devices))
 
     def to_host(self, data: bytes, after_s: float = 0.0) -> None:
         self.byte_count += len(data)
-        # Count from when the request was due, so that a late timer does not slow the wire.
-        start = max((self._heard_at or now()) + after_s, self._inward_free_at)
+        start = max(self._ready_at(after_s), self._inward_free_at)
         self._inward_free_at = start + len(data) * self.format.byte_s
         asyncio.get_running_loop().call_at(self._inward_free_at, self._reach_host, data)
-
-    def _reach_devices(self, data: bytes, arrival: float) -> None:
-        self._heard_at = arrival
-        try:
-            for device in self.devices:
-                device.hear(data)
-        finally:
-            self._heard_at = None
 
     def _reach_host(self, data: bytes) -> None:
         if self._on_data:
