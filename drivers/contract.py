@@ -68,6 +68,7 @@ class Capabilities:
     tolerance_steps: int = 0  # how far from its target a good move may end
     settle_s: float = 0.0  # from the end of the ramp until the controller says done
     zero_at_power_on: bool = True  # if not, no count tells that the controller has restarted
+    marker_in_doubt: bool = False  # it may have outlived a restart, so a saved count must agree
     microsteps: int = 1  # when this changes, so does the meaning of a count
     has_high_switch: bool = True  # one that the controller heeds, as far as its settings tell
     has_low_switch: bool = True

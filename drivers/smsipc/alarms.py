@@ -6,6 +6,9 @@ from drivers.smsipc.channel import Reading
 from drivers.smsipc.protocol import SWITCHES, Status
 
 FULL_SPEED = 0.85  # of the nominal one, leaving room for jitter in the sample times
+CRAWL_FULL_STEPS_PER_S = 200  # a turn a second: a stepper stops from this within a step
+RAMP_MARGIN = 4  # the formula for the ramp is a guess
+LATCHING = Status.HARDWARE_ERROR | Status.OVERCURRENT
 
 _FAULTS = {
     SWITCHES: "both limit switches are open: release the emergency stop, or plug in the cable",
@@ -22,6 +25,13 @@ def fault_words(status: Status, powered: bool) -> str:
     if status & Status.MOVING or not powered:
         status &= ~Status.OPEN_PHASE  # it is inferred from the current, so holds only at standstill
     return "; ".join(words for bits, words in _FAULTS.items() if bits in status)
+
+
+def jolt_words(steps_per_s: float, microsteps: int, start_steps_per_s: float = 0.0) -> str:
+    """Of a stop with no ramp from this speed."""
+    if steps_per_s <= max(CRAWL_FULL_STEPS_PER_S * microsteps, start_steps_per_s):
+        return ""
+    return f"it stopped from {steps_per_s:.0f} steps/s with no ramp, and may have lost steps"
 
 
 class StallWatch:

@@ -1,39 +1,55 @@
 """One motor of an SMSIPC card."""
 
 import asyncio
+import logging
+from contextlib import suppress
 from functools import lru_cache
 
 from drivers.contract import Axis, AxisStatus, Capabilities, Profile, Refused, Settings, Value
 from drivers.smsipc import parameters
-from drivers.smsipc.alarms import fault_words
+from drivers.smsipc.alarms import LATCHING, fault_words
 from drivers.smsipc.card import Card
-from drivers.smsipc.channel import Channel
-from drivers.smsipc.marker import TOP_COUNT
+from drivers.smsipc.custody import Custody
+from drivers.smsipc.evidence import Registers
+from drivers.smsipc.fence import Span
+from drivers.smsipc.marker import ROOM, TOP_COUNT, has_room
 from drivers.smsipc.motion import Motion, Sample
-from drivers.smsipc.protocol import MICROSTEPS, VALUES, Firmware, Read, Status, Write
+from drivers.smsipc.protocol import MASKABLE, MICROSTEPS, VALUES, Firmware, Read, Status, Write
 from drivers.smsipc.speeds import DEFAULT_PRESCALER, MAX_SPEED_CODE, Codes, choose_codes
+
+LIMITS = ("card_min", "card_max")  # in the order of a `Span`
+
+log = logging.getLogger("motorioc")
 
 
 class SmsipcAxis(Axis):
     parameters = parameters.AXIS
 
-    def __init__(self, card: Card, channel: Channel, settings: Settings) -> None:
+    def __init__(self, card: Card, number: int, settings: Settings) -> None:
         super().__init__(settings)
         self._card = card
-        self.channel = channel
-        self.motion = Motion(card, channel)
+        self.custody = Custody(card, number)
+        self.channel, self._fence = self.custody.channel, self.custody.fence
+        ignored = int(self.settings["ignored_bits"])
+        if ignored & ~MASKABLE:
+            raise Refused(f"ignored_bits: only the bits of 0x{MASKABLE:04X} can be ignored")
+        self.motion = Motion(card, self.channel, ignored)
         self.motion.stall_below = int(self.settings["stall_below"])
+        self.motion.microsteps = int(self.settings.get("microsteps", 1))
         self.lock = asyncio.Lock()  # held for all but a stop, so that the card can be had alone
-        self._powered = True
+        self.objection = "but the card has not been connected"  # to restoring its count
         self._codes: dict[Write, int] = {}  # what the card is known to have
-        self._microsteps = int(self.settings.get("microsteps", 1))
-        self._minimum, self.maximum = self._limits_given(self.settings, 0, TOP_COUNT)
+        self._marker_in_doubt = False
+        self._lasting = Span()
+        self._fence.wanted = self._given(self.settings)
 
     @property
     def capabilities(self) -> Capabilities:
-        origin, enable = self._card.origin, self._card.firmware >= Firmware.POWER_SWITCH
-        low, high = self._minimum - origin, self.maximum - origin
-        return _capabilities(low, high, self._prescalers, enable, self._microsteps)
+        enable = self._card.firmware >= Firmware.POWER_SWITCH
+        microsteps, origin = self.motion.microsteps, self._card.origin
+        return _capabilities(
+            self._reach, origin, self._prescalers, enable, microsteps, self._marker_in_doubt
+        )
 
     def quantise(self, profile: Profile) -> Profile:
         codes = self._codes_for(profile)
@@ -52,43 +68,64 @@ class SmsipcAxis(Axis):
         async with self.lock:
             self._card.marker.raise_if_lost()
             self._require_reachable(target)
+            count = target + self._card.origin
             await self.motion.counter_at_rest()
+            await self._card.marker.make_way(self.custody.number, count)
             codes = self._codes_for(profile)
-            if self._card.has_prescaler:
-                await self._ensure(Write.PRESCALER, codes.prescaler)
+            await self._ensure_prescaler(codes.prescaler)
             await self._ensure(Write.SPEED, codes.speed)
             await self._ensure(Write.RAMP, codes.ramp)
-            await self.motion.start(target + self._card.origin, codes.steps_per_s)
+            await self.custody.evidence.before_move(count)
+            self._doubt = ""
+            rounding = max(codes.steps_per_s - profile.steps_per_s, 0)
+            await self.motion.start(count, codes, profile.start_steps_per_s + rounding)
 
     async def stop(self) -> None:
         await self.motion.halt()
 
+    async def kill(self) -> None:
+        """The stop has no ramp as it is. If the card does not heed it, the current goes."""
+        await self.stop()
+        if not self.capabilities.enable or not await self.motion.is_counting():
+            return
+        self._doubt = "it did not stop, so its power stage was switched off while it counted"
+        with suppress(Refused):  # before `connect`, the firmware is a guess
+            await self.channel.insist(Write.POWER_OFF)
+            self.power_choice = False
+
     async def set_position(self, position: int) -> None:
         async with self.lock:
-            await self.motion.set_counter(self._count("position", position))
+            count = self._count("position", position)
+            await self.motion.set_counter(count)
+            self._doubt = ""
+            if self._card.marker.armed:
+                await self.custody.leave_witness()
+
+    async def doubt_restart(self, status: AxisStatus) -> str:
+        if status.position + self._card.origin == self.custody.evidence.boot_count:
+            return self.objection
+        return self.objection or "which is not the count that the restart left"
 
     async def enable(self, on: bool) -> None:
         async with self.lock:
             if not self.capabilities.enable:
                 raise Refused(f"firmware {self._card.firmware} cannot switch its power stages")
             if not on:
-                self._powered = False
+                self.power_choice = False
                 await self.motion.halt()  # or the counter would run on without the motor
             await self.channel.insist(Write.POWER_ON if on else Write.POWER_OFF)
-            self._powered = on
+            self.power_choice = on
 
     async def read(self, name: str) -> Value:
         match name:
             case "prescaler" | "stall_below":
                 return self.settings[name]
             case "microsteps":
-                return await self._read_microsteps()
-            case "card_min":
-                return await self.channel.value(Read.MINIMUM) - self._card.origin
-            case "card_max" if self._hosts_marker:
-                return self.maximum - self._card.origin
-            case "card_max":
-                return min(await self.channel.value(Read.MAXIMUM), TOP_COUNT) - self._card.origin
+                return await self.custody.read_microsteps()
+            case "card_min" | "card_max":
+                return (
+                    min(await self._read_limit(name == "card_max"), TOP_COUNT) - self._card.origin
+                )
             case "counter" | "load":  # these never hold still in a move
                 return (await self.channel.read(parameters.REGISTERS[name])).value
         return await self.channel.value(parameters.REGISTERS[name])
@@ -106,21 +143,45 @@ class SmsipcAxis(Axis):
 
     def forget(self) -> None:
         self._codes.clear()
+        self._card.prescalers.pop(self.channel, None)
         self.motion.forget()
 
-    async def configure(self, found_maximum: int) -> None:
-        """Apply the settings, and learn those that are left as the card has them."""
+    def plan(self, found: Registers, kept: bool, displaced: bool) -> None:
+        """Decide on the limits and microsteps. `displaced`: an old marker hides the upper limit."""
         self._require_prescaler(int(self.settings["prescaler"]))
-        found = await self.channel.value(Read.MINIMUM), min(found_maximum, TOP_COUNT)
-        wanted = self._limits_given(self.settings, *found)
-        self._minimum, self.maximum = found
-        await self._set_limits(*wanted)
-        self._microsteps = await self._read_microsteps()
-        if (microsteps := int(self.settings.get("microsteps", 0))) not in (0, self._microsteps):
+        own, given, restarted = self._fence.own, self._given(self.settings), not self.objection
+        if displaced:
+            own = own._replace(high=given.high)
+        # Limits that only the RAM held go on protecting the stage after a restart.
+        self._lasting = own.narrowed(self._lasting) if restarted or kept else own
+        self.custody.want(own, self._lasting.narrowed(given))
+        for name, asked, held in zip(LIMITS, given, self._fence.wanted, strict=True):
+            if name in self.settings and asked != held:
+                log.warning(
+                    "0x%02X: %s would widen the card's own limit of %d steps, which stays",
+                    *(self.channel.address, name, held - self._card.origin),
+                )
+
+        self._marker_in_doubt = not self.custody.evidence.has_witness
+        before, configured = self.custody.notes["microsteps"], self.settings.get("microsteps")
+        self.motion.microsteps = int(configured or (restarted and before) or found.microsteps)
+        if before not in (None, found.microsteps) and not restarted and (kept or not configured):
+            self._doubt = f"the microsteps went from {before} to {found.microsteps}"
+        self.motion.power_on_count = self.custody.evidence.boot_count
+        if not kept:
+            self.motion.disown()
+            self.motion.power_on_count = found.counter
+
+    async def configure(self, found: Registers) -> None:
+        if self.motion.microsteps != found.microsteps:
             if await self.channel.value(Read.STATUS) & Status.MOVING:
                 raise Refused("microsteps cannot be set until the motor has stopped")
-            await self._write_at_rest("microsteps", microsteps)
-        await self.apply_power()
+            await self._write_microsteps(self.motion.microsteps)
+        if self._powered and not await self.channel.value(Read.STATUS) & self._trips:
+            await self.apply_power()
+
+    def note_microsteps(self) -> None:
+        self.custody.notes["microsteps"] = self.motion.microsteps
 
     async def apply_power(self) -> None:
         """The power stage cannot be read, so the only way to know its state is to set it."""
@@ -128,12 +189,33 @@ class SmsipcAxis(Axis):
             await self.channel.insist(Write.POWER_ON if self._powered else Write.POWER_OFF)
 
     @property
-    def _hosts_marker(self) -> bool:
-        return self._card.marker.host is self.channel
+    def _doubt(self) -> str:
+        """In the memo, lest a crash come between noticing and saving it."""
+        return self.custody.notes["doubt"] or ""
+
+    @_doubt.setter
+    def _doubt(self, doubt: str) -> None:
+        self.custody.notes["doubt"] = doubt or None
+
+    @property
+    def _powered(self) -> bool:
+        return self.power_choice is not False or self._card.firmware < Firmware.POWER_SWITCH
+
+    @property
+    def _trips(self) -> int:
+        return int(LATCHING) & ~self.motion.ignored_bits
+
+    @property
+    def _reach(self) -> Span:
+        """In counts."""
+        return self._fence.wanted.within(Span(0, TOP_COUNT))
 
     @property
     def _prescalers(self) -> range:
-        fixed = int(self.settings["prescaler"]) if self._card.has_prescaler else DEFAULT_PRESCALER
+        card = self._card
+        fixed = int(self.settings["prescaler"]) if card.has_prescaler else DEFAULT_PRESCALER
+        if card.shares_prescaler:  # or a move would change the speed of another under way
+            fixed = fixed or DEFAULT_PRESCALER
         return range(fixed, fixed + 1) if fixed else VALUES[Write.PRESCALER]
 
     def _codes_for(self, profile: Profile) -> Codes:
@@ -146,42 +228,59 @@ class SmsipcAxis(Axis):
             await self.channel.set(function, code)
             self._codes[function] = code
 
-    async def _read_microsteps(self) -> int:
-        code = await self.channel.value(Read.MICROSTEPS)
-        if code >= len(MICROSTEPS):
-            raise Refused(f"the card reports the unknown microstep code {code}")
-        return MICROSTEPS[code]
+    async def _ensure_prescaler(self, code: int) -> None:
+        card = self._card
+        if card.has_prescaler and card.prescalers.get(self.channel) != code:
+            card.prescalers.pop(self.channel, None)
+            await self.channel.set(Write.PRESCALER, code)
+            await card.note_prescaler(self.channel, code)
+
+    async def _read_limit(self, side: int) -> int:
+        limit = await self.channel.value(Read.MAXIMUM if side else Read.MINIMUM)
+        is_marker = self._card.marker.mark == (self.custody.number, side, limit)
+        return self._fence.wanted[side] if is_marker else limit
+
+    async def _write_microsteps(self, microsteps: int) -> None:
+        await self.channel.set(Write.MICROSTEPS, MICROSTEPS.index(microsteps), check=True)
+        self.motion.microsteps = microsteps
+        self.forget()
 
     async def _write_at_rest(self, name: str, value: int) -> None:
         if name == "microsteps":
-            await self.channel.set(Write.MICROSTEPS, MICROSTEPS.index(value), check=True)
-            self._microsteps = value
-            self.forget()
+            await self._write_microsteps(value)
+            self.note_microsteps()
         elif name == "user_value":
             if await self.channel.value(Read.USER_VALUE) != value:
                 await self.channel.set(Write.USER_VALUE, value, check=True)
         else:
-            await self._set_limits(*self._limits_given({name: value}, self._minimum, self.maximum))
+            await self._write_limit(name, value)
 
-    async def _set_limits(self, minimum: int, maximum: int) -> None:
-        """In an order in which the two never cross or meet."""
-        writes = [(Write.MINIMUM, minimum)] if minimum != self._minimum else []
-        if maximum != self.maximum and not self._hosts_marker:
-            writes.insert(0 if maximum > self.maximum else 1, (Write.MAXIMUM, maximum))
-        for function, count in writes:
-            await self.channel.set(function, count, check=True)
-        self._minimum, self.maximum = minimum, maximum
+    async def _write_limit(self, name: str, position: int) -> None:
+        """Whoever asks for a limit beyond the card's own has changed that too."""
+        fence, marker, number = self._fence, self._card.marker, self.custody.number
+        side, count = LIMITS.index(name), self._count(name, position)
+        wanted = fence.wanted.with_side(side, count)
+        self._require_ordered(wanted)
+        if marker.mark and marker.mark.motor == number and not has_room(wanted):
+            raise Refused(f"this motor's limits must stay over {ROOM} steps apart, for the marker")
+        await fence.read()
+        await marker.check()
+        self._lasting = self._lasting.around(wanted)
+        self.custody.want(fence.own.around(wanted), wanted)
+        await marker.put_up(number)
 
-    def _limits_given(self, settings: Settings, minimum: int, maximum: int) -> tuple[int, int]:
-        if not settings.keys() & {"card_min", "card_max"}:
-            return minimum, maximum
-        origin = self._card.origin
-        low = int(settings.get("card_min", minimum - origin))
-        high = int(settings.get("card_max", maximum - origin))
-        limits = self._count("card_min", low), self._count("card_max", high)
-        if low >= high:
+    def _given(self, settings: Settings) -> Span:
+        given = Span()
+        for side, name in enumerate(LIMITS):
+            if name in settings:
+                given = given.with_side(side, self._count(name, int(settings[name])))
+        self._require_ordered(given)
+        return given
+
+    def _require_ordered(self, span: Span) -> None:
+        if span.low >= span.high:
+            low, high = (count - self._card.origin for count in span)
             raise Refused(f"card_min ({low}) must be below card_max ({high})")
-        return limits
 
     def _count(self, name: str, position: int) -> int:
         origin = self._card.origin
@@ -196,22 +295,24 @@ class SmsipcAxis(Axis):
             raise Refused(f"prescaler: firmware {self._card.firmware} has none; leave it at 0")
 
     def _require_reachable(self, target: int) -> None:
-        low, high = self._minimum - self._card.origin, self.maximum - self._card.origin
+        low, high = (count - self._card.origin for count in self._reach)
         if low >= high:
             raise Refused("with equal limits the card ignores directions: set card_min, card_max")
         if not low <= target <= high:
             raise Refused(f"{target} is outside the card's limits of {low}..{high} steps")
+        given = self._given(self.settings)
+        if not given.low <= target + self._card.origin <= given.high:
+            raise Refused(f"card_min..card_max lie outside the card's own {low}..{high} steps")
         if not self._powered:
             raise Refused("the power stage is off")
 
     def _describe(self, sample: Sample) -> AxisStatus:
-        fault, note = fault_words(sample.status, self._powered), ""
-        if sample.hit_limit and not fault:
-            fault = "a card limit ended the move: check CardMin and CardMax, and move again"
+        fault, (low, high) = fault_words(sample.status, self._powered), self._reach
+        note = ""
         if self._card.marker.in_eeprom:
             note = "the card's EEPROM holds a restart marker: write 1 to its Store"
-        elif not self._minimum < sample.counter < self.maximum:
-            note = f"at the card's {'lower' if sample.counter <= self._minimum else 'upper'} limit"
+        elif not low < sample.counter < high:
+            note = f"at the card's {'lower' if sample.counter <= low else 'upper'} limit"
         return AxisStatus(
             position=sample.counter - self._card.origin,
             moving=sample.moving,
@@ -222,19 +323,24 @@ class SmsipcAxis(Axis):
             stalled=bool(self.motion.stall) and not fault,
             fault=fault or self.motion.stall,
             note=note,
+            doubt="" if sample.moving else self._doubt,
+            jolt=self.motion.jolt,
+            cut_short=self.motion.cut_short,
         )
 
 
 @lru_cache(maxsize=256)  # asked for several times at every poll
 def _capabilities(
-    low: int, high: int, prescalers: range, enable: bool, microsteps: int
+    reach: Span, origin: int, prescalers: range, enable: bool, microsteps: int, in_doubt: bool
 ) -> Capabilities:
     return Capabilities(
-        min_position=low,
-        max_position=high,
+        min_position=reach.low - origin,
+        max_position=reach.high - origin,
+        counter_range=(-origin, TOP_COUNT - origin),
         min_steps_per_s=Codes(prescalers[-1]).steps_per_s,
         max_steps_per_s=Codes(prescalers[0], MAX_SPEED_CODE).steps_per_s,
         enable=enable,
         zero_at_power_on=False,
         microsteps=microsteps,
+        marker_in_doubt=in_doubt,
     )

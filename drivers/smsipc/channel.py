@@ -76,6 +76,8 @@ class Channel:
         self.address = address
         self._margin_s = margin_s
         self._history = _histories.setdefault(line, _History())
+        self.silent_at = -math.inf  # when it last failed to answer
+        self.let_go_at = -math.inf  # when the line was last found closed, and so free for others
 
     async def read(self, function: Read) -> Reading:
         """Ask once. With `strays`, the value may be out of date."""
@@ -100,7 +102,11 @@ class Channel:
             sampled_at = max(line.received_at - length * line.format.byte_s, first[0])
             return Reading(function, reply.value or 0, first[0], sampled_at, first[1])
 
-        return await line.transact(exchange, meaning)
+        try:
+            return await line.transact(exchange, meaning)
+        except LinkDown:
+            self.let_go_at = now()
+            raise
 
     async def confirm(self, reading: Reading, *, expected: bool = True) -> Reading:
         """Read on until one value has come more often than late replies could explain."""
@@ -200,8 +206,11 @@ class Channel:
                     continue
                 if is_mine(reply):
                     return reply, len(data)
-        except CommError:
+        except CommError as error:
             self._history.note_failure(request)
+            self.silent_at = now()
+            if isinstance(error, LinkDown):
+                self.let_go_at = now()
             raise
 
 

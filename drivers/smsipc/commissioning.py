@@ -9,9 +9,8 @@ from drivers.links.link import Priority, urgency
 from drivers.links.serial_line import SerialLine
 from drivers.smsipc import protocol
 from drivers.smsipc.channel import Channel
-from drivers.smsipc.protocol import ADDRESSES, MOTORS, Answer, Read, Status
+from drivers.smsipc.protocol import ADDRESSES, MOTORS, Answer, Read
 
-PROBE_MARGIN_S = 0.03
 USAGE = "type [MOTOR:] FUNCTION [VALUE] or [MOTOR:] ping, as in 130, 2: 134 or 46 1000"
 
 _COMMAND = re.compile(
@@ -48,7 +47,8 @@ class Command:
             raise CommError(f"the reply {data!r} belongs to another request")
         if reply.function != Read.STATUS:
             return str(reply.value)
-        bits = [str(bit.name) for bit in Status if bit & (reply.value or 0)]
+        status = protocol.decode_status(reply.value or 0, await self.channel.value(Read.FIRMWARE))
+        bits = [str(bit.name) for bit in status]
         return f"{reply.value}: {', '.join(bits).lower().replace('_', ' ') or 'no bit set'}"
 
 

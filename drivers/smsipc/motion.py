@@ -5,18 +5,22 @@ sends a move again until the card has shown that it did not start.
 """
 
 import asyncio
+import math
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from drivers.clock import now
 from drivers.errors import CommError, LinkDown, Refused
 from drivers.links.link import ATTEMPTS, Priority, urgency
-from drivers.smsipc.alarms import StallWatch
+from drivers.smsipc.alarms import RAMP_MARGIN, StallWatch, jolt_words
 from drivers.smsipc.card import Card
 from drivers.smsipc.channel import MAX_WRITES, Channel, Reading, describe, rejection
 from drivers.smsipc.protocol import LIMITS, SWITCHES, Answer, Read, Status, Write, decode_status
+from drivers.smsipc.speeds import DEFAULT_PRESCALER, Codes
 
 START_LAG_S = 0.1  # how long after a start the card may still say that the motor stands
 STATUS_EVERY_S = 0.45  # during a move; a counter that stops is looked into at once
+STILL_S = 0.3  # the longest that a stopped counter is watched, in case it ramps down after all
 RECOUNT_S = 10.0  # at rest, only a restart changes the counter; it is read this often even so
 
 
@@ -26,14 +30,14 @@ class Sample:
     counter: int
     time: float
     moving: bool = False
-    hit_limit: bool = False  # a card limit has just cut the move short
 
 
 @dataclass
 class _Move:
     start: int
     target: int
-    steps_per_s: float
+    codes: Codes
+    start_steps_per_s: float
     sent_at: float = field(default_factory=now)
     under_way_by: float = 0.0
     stop_wanted: bool = False
@@ -42,19 +46,29 @@ class _Move:
     def __post_init__(self) -> None:
         self.direction = Status.BACKWARD if self.target < self.start else Status(0)
         self.reached = self.start
-        self.stall_watch = StallWatch(self.steps_per_s)
+        self.stall_watch = StallWatch(self.codes.steps_per_s)
 
     def could_be_at(self, counter: Reading) -> bool:
         low, high = sorted((self.reached, self.target))
-        furthest = 2 * self.steps_per_s * (counter.sampled_at - self.sent_at) + 2
+        furthest = 2 * self.codes.steps_per_s * (counter.sampled_at - self.sent_at) + 2
         return low <= counter.value <= high and abs(counter.value - self.start) <= furthest
+
+    def speed_at(self, counter: int) -> float:
+        """The most that it can have been."""
+        ramp_steps = min(abs(counter - self.start), abs(self.target - counter))
+        reached = math.sqrt(2 * RAMP_MARGIN * self.codes.steps_per_s2 * ramp_steps)
+        return min(reached, self.codes.steps_per_s)
 
 
 class Motion:
-    def __init__(self, card: Card, channel: Channel) -> None:
+    def __init__(self, card: Card, channel: Channel, ignored_bits: int) -> None:
         self._card, self._marker, self._channel = card, card.marker, channel
         self.stall_below = 0
-        self.stall = ""  # in words, until the next move
+        self.ignored_bits = ignored_bits
+        self.microsteps = 1
+        self.stall = self.jolt = self.cut_short = ""  # in words, until the next move
+        self._unended: _Move | None = None  # unlike the rest, this outlasts a lost link
+        self._stopped_stranger = False  # a move that this process did not start
         # Moves near this count could hide a restart, so they do not rely on its silence alone.
         self.power_on_count: int | None = None
         self._status_at = self._settled_at = 0.0
@@ -65,6 +79,20 @@ class Motion:
         self._rest: Sample | None = None
         self._status: Status | None = None  # the last one believed, or the one to expect
         self._direction: Status | None = None
+
+    def disown(self) -> None:
+        """The counter may have nothing to do with the last move."""
+        self._unended, self._stopped_stranger = None, False
+
+    async def is_counting(self) -> bool:
+        """Whether it says that it moves, and does so, now and a moment later."""
+        counts = set()
+        for wait_s in (0, STILL_S):
+            await asyncio.sleep(wait_s)
+            if not await self._channel.value(Read.STATUS) & Status.MOVING:
+                return False
+            counts.add((await self._channel.read(Read.COUNTER)).value)
+        return len(counts) > 1
 
     async def sample(self) -> Sample:
         return await self._sample_progress() or await self._sample_given(await self._read_status())
@@ -81,31 +109,37 @@ class Motion:
             raise Refused("the motor is moving")
         return sample.counter
 
-    async def start(self, target: int, steps_per_s: float) -> None:
+    async def start(self, target: int, codes: Codes, start_steps_per_s: float) -> None:
         start, refusals = await self.counter_at_rest(), list[Answer]()
-        self.stall = ""
         if start == target:
+            self.stall = ""
             return
+        self.stall = self.jolt = self.cut_short = ""
         meaning = describe(self._channel.address, Write.MOVE_BY, abs(target - start))
         for attempt in range(ATTEMPTS):
             await self._face(Status.BACKWARD if target < start else Status(0))
             if attempt or not self._marker.proven:  # a restarted card might go the wrong way
                 await self._marker.check()
-            move = self._move = _Move(start, target, steps_per_s)
+            await self._recount()
+            move = self._move = self._unended = _Move(start, target, codes, start_steps_per_s)
             self._rest, self._status = None, move.direction | Status.MOVING
             answer = await self._send(move)
             if answer is Answer.ACK or await self._has_started(move):
                 return
-            self._move = None
+            self._move = self._unended = None
             if answer and isinstance(error := rejection(answer, refusals, meaning), Refused):
                 raise error
         raise CommError(f"{meaning}: the motor did not start")
 
     async def halt(self) -> None:
-        move, self._status = self._move, None
+        move, last, self._status = self._move, self._status, None
         if move:
             move.stop_wanted = True
         with urgency(Priority.STOP):
+            if not self._card.identified:  # afterwards nothing would tell whether it was moving
+                with suppress(CommError, Refused), urgency(Priority.STOP, attempts=1):
+                    last = Status((await self._channel.read(Read.STATUS)).value)
+            self._stopped_stranger |= not self._unended and bool(last and last & Status.MOVING)
             await self._channel.insist(Write.STOP)
         if move:
             move.stopped = True
@@ -114,8 +148,17 @@ class Motion:
         await self.counter_at_rest(ask=True)
         self.forget()
         await self._channel.set(Write.COUNTER, counter, check=True)
-        self.stall = ""
+        self.stall = self.jolt = self.cut_short = ""
         await self._marker.check()
+
+    async def _recount(self) -> None:
+        """A marker that another program has stored outlasts a restart, but the count does not."""
+        rest = self._rest
+        if rest and self._marker.armed and rest.time < self._marker.gap_at:
+            counter = await self._channel.read(Read.COUNTER)
+            counter = await self._channel.confirm(counter, expected=counter.value == rest.counter)
+            if counter.value != rest.counter:
+                raise self._marker.declare_lost()
 
     async def _face(self, direction: Status) -> None:
         function = Write.BACKWARD if direction else Write.FORWARD
@@ -165,14 +208,17 @@ class Motion:
         if not self._card.identified:
             await self._card.identify(self._channel)
         reading, last = await self._channel.read(Read.STATUS), self._status
-        status = decode_status(reading.value, self._card.firmware)
+        status = self._decode(reading)
         if status != last:
             arrived = last is not None and status | Status.MOVING == last
             reading = await self._channel.confirm(reading, expected=arrived)
-            status = self._status = decode_status(reading.value, self._card.firmware)
+            status = self._status = self._decode(reading)
         self._marker.heard(reading)
         self._status_at = reading.sampled_at
         return status
+
+    def _decode(self, reading: Reading) -> Status:
+        return decode_status(reading.value & ~self.ignored_bits, self._card.firmware)
 
     def _must_halt(self, status: Status) -> bool:
         move = self._move
@@ -242,10 +288,34 @@ class Motion:
             if status & Status.MOVING:
                 return await self._sample_moving(status)
             counter = await self._channel.read(Read.COUNTER)
+        if not await self._has_run_down(counter):
+            return await self._sample_moving(status)
         counter = await self._channel.confirm(counter, expected=False)
         await self._marker.check()
-        hit_limit = at_limit and cut_short
-        return self._settle(Sample(status, counter.value, counter.sampled_at, False, hit_limit))
+        if at_limit and cut_short and not status & SWITCHES:
+            self.cut_short = "a card limit ended the move: check CardMin and CardMax"
+        await self._weigh_stop(counter.value)
+        return self._settle(Sample(status, counter.value, counter.sampled_at))
+
+    async def _has_run_down(self, counter: Reading) -> bool:
+        """If a stop has a ramp after all, the status may not show it."""
+        move = self._unended
+        if move and counter.value not in (move.start, move.target):
+            await asyncio.sleep(min(math.sqrt(2 * RAMP_MARGIN / move.codes.steps_per_s2), STILL_S))
+        elif self._stopped_stranger:
+            await asyncio.sleep(STILL_S)
+        else:
+            return True
+        return (await self._channel.read(Read.COUNTER)).value == counter.value
+
+    async def _weigh_stop(self, counter: int) -> None:
+        if move := self._unended:
+            self.jolt = jolt_words(move.speed_at(counter), self.microsteps, move.start_steps_per_s)
+        elif self._stopped_stranger:
+            value, has_prescaler = self._channel.value, self._card.has_prescaler
+            prescaler = await value(Read.PRESCALER) if has_prescaler else DEFAULT_PRESCALER
+            codes = Codes(prescaler, await value(Read.SPEED))
+            self.jolt = jolt_words(codes.steps_per_s, self.microsteps)
 
     async def _sample_moving(self, status: Status) -> Sample:
         self._rest, move = None, self._move
@@ -277,6 +347,7 @@ class Motion:
 
     def _settle(self, sample: Sample) -> Sample:
         self._move, self._rest, self._settled_at = None, sample, now()
+        self.disown()
         if self._direction != sample.status & Status.BACKWARD:
             self._direction = None
         return sample

@@ -85,6 +85,7 @@ class Firmware(IntEnum):
 
 SWITCHES = Status.LOW_SWITCH | Status.HIGH_SWITCH
 LIMITS = Status.AT_MINIMUM | Status.AT_MAXIMUM
+MASKABLE = sum(bit for bit in Status if bit >= Status.AT_MINIMUM)
 _KNOWN_BITS = sum(Status)
 
 MEANINGS = {

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from drivers.clock import now
 from drivers.sim.stage import Stage
@@ -44,6 +45,13 @@ class Variant:
     stores_all_motors: bool = True  # if not, 40 concerns only the motor addressed
     stores_prescaler: bool = False
     start_delay_s: float = 0.0  # from the ACK until the motor turns and says so
+    # 140 gives the goal of the last start, or only what 56 wrote; both are 0 after a restart.
+    # Or it is the motion chip's own, which is the counter whenever the motor has no order.
+    target: Literal["goal", "written", "chip"] = "goal"
+    stop: Literal["dead", "ramp", "unseen ramp"] = "dead"  # in the last, the status says at rest
+    shares_prescaler: bool = False
+    ignores_unknown: bool = False  # a function that it lacks gets no reply
+    answers_prescaler: bool = True
 
 
 @dataclass
@@ -77,8 +85,12 @@ class SimulatedMotor:
         self.eeprom = Registers(counter=counter)
         self.user_value = 123_456
         self.alarm_bits = 0  # of the status word; set these to play a hardware fault
+        self.stuck_bits = 0  # these show, but the card goes on working
+        self.ignores_stop = False
+        self.count_writes = self.switch_ons = 0
         self.powered = True
-        self._was_jammed = False
+        self._was_jammed = self._braking = False
+        self._limit_bits = 0
         self._timer: asyncio.TimerHandle | None = None
         self.restart()
 
@@ -88,7 +100,7 @@ class SimulatedMotor:
         self.ram = replace(self.eeprom)
         self.counter = self.eeprom.counter
         self.alarm_bits &= ~0xA000  # the two that latch
-        self._target, self._to_target = 0, False
+        self._target, self._goal, self._to_target = 0, 0, False
 
     def store(self) -> None:
         kept = self.ram if self._card.variant.stores_prescaler else self.eeprom
@@ -106,11 +118,19 @@ class SimulatedMotor:
     def status(self) -> int:
         variant = self._card.variant
         turning = self.stage.moving or (self._held and variant.turning_at_switch)
+        turning &= not (self._braking and variant.stop == "unseen ramp")
         first, second = self.stage.at_low_switch, self.stage.at_high_switch
         if variant.firmware < 63:
             first, second = second, first
         word = turning | self.ram.backward << 1 | first << 5 | second << 6
-        return word | self._limit_bits | self.alarm_bits
+        return word | self._limit_bits | self.alarm_bits | self.stuck_bits
+
+    @property
+    def target(self) -> int:
+        reading = self._card.variant.target
+        if reading == "chip":
+            return self._goal if self.stage.moving or self._held else self.counter
+        return self._goal if reading == "goal" else self._target
 
     @property
     def load(self) -> int:
@@ -128,12 +148,14 @@ class SimulatedMotor:
             134: (6, lambda: self.status),
             137: (3, lambda: self._card.variant.firmware),
             138: (6, lambda: self.user_value),
-            140: (6, lambda: self._target),
+            140: (6, lambda: self.target),
             141: (3, lambda: ram.microsteps),
             142: (3, lambda: self.load),
             144: (3, lambda: ram.prescaler),
         }
-        if function not in readings:
+        if function not in readings or (
+            function == 144 and not self._card.variant.answers_prescaler
+        ):
             return None
         digits, value = readings[function]
         return b"%0*d" % (digits, value())
@@ -144,6 +166,10 @@ class SimulatedMotor:
         match function:
             case 32:
                 return self._start(self._target if self._to_target else self._ahead(ram.steps))
+            case 33 if self.ignores_stop:
+                pass
+            case 33 if variant.stop != "dead" and self.stage.velocity:
+                self._brake()
             case 33:
                 self._stop()
             case 34 | 35 if ram.minimum != ram.maximum:
@@ -156,6 +182,7 @@ class SimulatedMotor:
                 ram.ramp = value
             case 43:
                 self.counter = value
+                self.count_writes += 1
             case 44 if value >= ram.minimum:
                 ram.maximum = value
             case 45 if value <= ram.maximum:
@@ -168,11 +195,12 @@ class SimulatedMotor:
             case 51:
                 self.user_value = value
             case 53 | 54:
+                self.switch_ons += function == 54 and not self.powered
                 self._power(function == 54)
             case 56 if not ram.minimum <= value <= ram.maximum:
                 return BAD_VALUE
             case 56:
-                self._target, self._to_target = value, True
+                self._target, self._goal, self._to_target = value, value, True
                 if variant.target_starts:
                     return self._start(value)
             case 57:
@@ -182,7 +210,8 @@ class SimulatedMotor:
             case 59:
                 return BAD_FUNCTION
             case 60:
-                ram.prescaler = value
+                for motor in self._card.motors if variant.shares_prescaler else [self]:
+                    motor.ram.prescaler = value
         return DONE
 
     @property
@@ -208,7 +237,7 @@ class SimulatedMotor:
             return BAD_VALUE
         if self.alarm_bits or (variant.refuses_at_switch and self._switch_bars(goal)):
             return FAILED
-        self._target = allowed
+        self._goal = allowed
         if variant.start_delay_s:
             self._go_after(variant.start_delay_s, allowed)
         else:
@@ -221,7 +250,7 @@ class SimulatedMotor:
 
     def _go(self, goal: int) -> None:
         self._cancel_timer()
-        stage = self.stage
+        stage, self._braking = self.stage, False
         self._held: bool = goal != self.counter and self._switch_bars(goal)
         if self._held:
             stage.halt()
@@ -244,11 +273,16 @@ class SimulatedMotor:
             then=ended,
         )
 
+    def _brake(self) -> None:
+        stage, self._braking, self._limit_bits = self.stage, True, 0
+        self._cancel_timer()
+        stage.brake(self._steps_per_s2, trip=(stage.low_switch, stage.high_switch))
+
     def _stop(self) -> None:
         self.stage.halt()
         self._cancel_timer()
-        self._held = False
-        self._limit_bits: int = 0
+        self._held = self._braking = False
+        self._limit_bits = 0
 
     def _cancel_timer(self) -> None:
         if self._timer:
@@ -310,6 +344,8 @@ class SmsipcSimulator(SerialDevice):
             self.send(BAD_CRC)
             return
         reply = self._execute(self.motors[index], body)
+        if reply == BAD_FUNCTION and self.variant.ignores_unknown:
+            return
         busy_s = EEPROM_WRITE_S.get(body[1], 0.0) if reply == DONE else 0.0
         self.send(reply, busy_s)
         if busy_s:

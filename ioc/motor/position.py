@@ -55,6 +55,11 @@ class Position:
         elif saved is not None and abs(saved - status.position) > can.tolerance_steps:
             report = f"The controller's {show(status.position)} replaces the saved {show(saved)}"
             self.homed = False
+            if can.marker_in_doubt:
+                report = ""
+                self.distrust(
+                    f"it was at {show(saved)}, the controller says {show(status.position)}"
+                )
         self.moving = True
         self.observe(status, can, show)
         self.moving = status.moving

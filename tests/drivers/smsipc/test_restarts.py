@@ -6,7 +6,7 @@ from drivers.clock import now
 from drivers.contract import PowerLost, Refused
 from tests.drivers.smsipc.bench import FAST, bench
 
-READS_AND_HARMLESS_WRITES = {44, 45, 54, 57, *range(128, 145)}
+READS_AND_HARMLESS_WRITES = {33, 44, 45, 54, 56, 57, *range(128, 145)}
 
 
 @pytest.mark.parametrize("variant", [{}, {"target_starts": True}, {"firmware": 52}], ids=str)
@@ -97,22 +97,26 @@ async def test_the_marker_takes_no_limit_that_the_card_had():
         for motor in b.device.motors[1:]:
             motor.ram.maximum = 500_100
         await b.up()
-        assert [motor.ram.maximum for motor in b.device.motors[:3]] == [999_900, 500_100, 500_100]
+        assert [motor.ram.maximum for motor in b.device.motors[:3]] == [999_991, 500_100, 500_100]
         assert b.controller.axes[2].capabilities.max_position == 100
 
 
-async def test_with_no_limit_to_spare_the_driver_says_what_to_configure_and_then_keeps_it():
+async def test_with_no_limit_to_spare_the_marker_narrows_one_and_makes_way_for_moves():
     async with bench(connect=False) as b:
-        b.motor.ram.maximum = 500_100
-        with pytest.raises(Refused, match="set card_max = 100 on channel 0"):
-            await b.up()
-        b.next_process({0: {"card_max": 100}})
+        ram = b.motor.ram
+        ram.minimum, ram.maximum = 499_900, 500_100
         await b.up()
-        assert await b.axis.get("card_max") == 100
+        assert (ram.minimum, ram.maximum) == (499_900, 500_092)
+        for limit in (100, -100, 100):
+            assert (await b.go(limit)).position == b.stage.position == limit
+            assert (await b.axis.get("card_min"), await b.axis.get("card_max")) == (-100, 100)
         with pytest.raises(Refused, match="limits"):
             await b.axis.move(101, FAST)
         await b.controller.set("store", True)
-        assert b.motor.eeprom.maximum == 500_100
+        assert (b.motor.eeprom.minimum, b.motor.eeprom.maximum) == (499_900, 500_100)
+        await b.cycle_power()
+        with pytest.raises(PowerLost):
+            await b.axis.status()
 
 
 @pytest.mark.parametrize("all_motors", [True, False])

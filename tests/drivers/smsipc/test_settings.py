@@ -93,10 +93,12 @@ async def test_card_limits_can_be_reached_and_left_but_not_passed(refuses):
 
 @pytest.mark.parametrize("limits", [(-900, -800), (800, 900)])
 async def test_card_limits_never_cross_on_their_way(limits):
-    settings = dict(zip(("card_min", "card_max"), limits, strict=True))
-    async with bench(axis_settings=settings, channels=2, connect=False) as b:
-        b.motor.ram.minimum, b.motor.ram.maximum = 499_900, 500_100
+    async with bench(channels=2, connect=False) as b:
+        b.motor.eeprom.minimum, b.motor.eeprom.maximum = 499_900, 500_100
         await b.up()
+        await b.axis.set("card_min", limits[0])
+        await b.axis.set("card_max", limits[1])
+        await b.controller.set("reset", True)
         assert (await b.axis.get("card_min"), await b.axis.get("card_max")) == limits
 
 
@@ -108,8 +110,8 @@ async def test_a_card_limit_that_the_driver_did_not_know_of():
     async with bench(channels=2, refuses_past_limit=False) as b:
         b.motor.ram.maximum = 500_050
         status = await b.go(100)
-        assert (status.position, "card limit" in status.fault) == (50, True)
-        assert (await b.axis.status()).fault == ""
+        assert (status.position, "card limit" in status.cut_short) == (50, True)
+        assert (await b.go(0)).cut_short == ""
 
 
 async def test_a_channel_with_equal_limits_is_not_moved():
