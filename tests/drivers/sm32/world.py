@@ -24,9 +24,13 @@ class World(BaseWorld):
         "errors_clear_when_off": (False, True),
         "power_on_obeys_f": (False, True),
         "break_keeps_f": (False, True),
+        "counts_without_supply": (False, True),
         "back_off_state": (8, 9, 1),
     }
-    FAULTS = ("emergency stop", "low switch pressed", "high switch pressed")
+    FAULTS = (
+        *("emergency stop", "no supply", "low switch pressed", "high switch pressed"),
+        *("ignores Break", "power stage trips"),
+    )
 
     def __init__(self, pair, media, readings):
         super().__init__(pair, media, readings)
@@ -55,6 +59,13 @@ class World(BaseWorld):
     def set_fault(self, name, present):
         if name == "emergency stop":
             self.device.short_supply(present)
+        elif name == "no supply":
+            self.device.pull_supply(present)
+        elif name == "ignores Break":
+            self.motor.obeys_break = not present
+        elif name == "power stage trips":
+            if present:
+                self.motor.trip()
         else:
             self.motor.stick_switch(1 if name.startswith("low") else 2, present or None)
 
