@@ -14,6 +14,7 @@ import numpy as np
 from caproto import ChannelType
 
 from ioc.ca.errors import PutRefused
+from ioc.channels.sender import Put, Sender
 from ioc.motor.fields import Condition, Field, Kind, Severity
 
 log = logging.getLogger(__name__)
@@ -23,6 +24,10 @@ FLOAT_MAX = float(np.finfo(np.float32).max)
 # caget gives up after one second.
 FETCH_WAIT_S = 0.75
 FETCH_ABANDON_S = 30.0
+# Archivers drop an event that is not later than the one before.
+STAMP_STEP_S = 1e-6
+# A stamp that goes back by more than this is of a clock that has been put right.
+CLOCK_STEP_S = 60.0
 
 
 class Event(IntFlag):
@@ -48,9 +53,9 @@ class Properties:
     alarm_limits: tuple[float, float, float, float] = (math.nan,) * 4  # lolo, low, high, hihi
 
 
-# Takes a valid value and whether the client waits. Returns None when the put is complete, or else
-# a future that says when it is. Either may raise PutRefused.
-Putter = Callable[[Any, bool], asyncio.Future[None] | None]
+# Takes a valid value and who sent it. Returns None when the put is complete, or else a future
+# that says when it is. Either may raise PutRefused.
+Putter = Callable[[Any, Put], asyncio.Future[None] | None]
 
 
 class Subscriber(Protocol):
@@ -153,7 +158,11 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
     ) -> None:
         """Store a value, sampled at that Unix time or now, and tell the monitors of `events`."""
         self.value = value
-        self.timestamp = time.time() if timestamp is None else timestamp
+        stamp, earliest = (
+            time.time() if timestamp is None else timestamp,
+            self.timestamp + STAMP_STEP_S,
+        )
+        self.timestamp = earliest if 0 < earliest - stamp < CLOCK_STEP_S else stamp
         if self._subscribers:
             mask = int(events)  # IntFlag's operators are slow
             for subscriber in self._subscribers:
@@ -198,7 +207,9 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
         except Exception:
             log.exception("%s: a monitor's callback failed", self.name)
 
-    def put(self, value: Any, client_waits: bool = False) -> asyncio.Future[None] | None:
+    def put(
+        self, value: Any, client_waits: bool = False, sender: Sender | None = None
+    ) -> asyncio.Future[None] | None:
         """Check a value and hand it to the putter, as for a client. Raises PutRefused."""
         if self._putter is None:
             raise PutRefused("read-only")
@@ -206,7 +217,11 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
             value = self._parse(value)
         except ValueError as error:
             raise PutRefused(str(error)) from None
-        return self._putter(value, client_waits)
+        return self._putter(value, Put(client_waits, sender or Sender()))
+
+    def refusal(self, reason: str, value: Any, put: Put) -> PutRefused:
+        """For a put that the server turns away. The owner may have more ways to tell the sender."""
+        return PutRefused(reason)
 
     async def write(self, value: Any) -> None:
         """A put-callback from inside this process."""

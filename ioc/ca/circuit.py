@@ -11,14 +11,15 @@ import caproto
 from caproto import AccessRights
 
 from ioc.ca import dbr, limits, wire
-from ioc.ca.channel import Channel
 from ioc.ca.discovery import search_reply
 from ioc.ca.errors import ProtocolError
 from ioc.ca.group import Directory
 from ioc.ca.outbox import Monitor, Outbox, reading
-from ioc.ca.put_log import Client, PutLog
+from ioc.ca.put_log import PutLog
 from ioc.ca.puts import OpenChannel, Puts
+from ioc.ca.reads import Reads
 from ioc.ca.wire import Command, Request, Status
+from ioc.channels.sender import Client, Sender
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,7 @@ class Circuit(asyncio.Protocol):
         self._channels: dict[int, OpenChannel] = {}
         self._last_id = 0
         self._monitor_count = 0
-        self._waiting_reads = 0
+        self._reads = Reads()
         self._warned: set[str] = set()
         self._next_turn: asyncio.Handle | None = None
         self.closed = asyncio.Event()
@@ -166,7 +167,9 @@ class Circuit(asyncio.Protocol):
             return
         writable = self._may_write and view.channel.writable
         server_id = self._new_id()
-        self._channels[server_id] = OpenChannel(name, view, client_id, writable)
+        self._channels[server_id] = OpenChannel(
+            name, view, client_id, writable, Sender(self.client)
+        )
         rights = _READ_WRITE if writable else _READ_ONLY
         self._outbox.send(
             wire.message(Command.ACCESS_RIGHTS, 0, 0, client_id, rights)
@@ -196,23 +199,26 @@ class Circuit(asyncio.Protocol):
         self._echo(request)
 
     def _clear(self, target: OpenChannel) -> None:
-        target.cleared = True
+        target.sender.leave()
         while target.monitors:
             self._end_monitor(target.monitors.popitem()[1])
 
     def _write(self, request: Request) -> None:
-        self._puts.handle(self._target(request), request)
+        target = self._target(request)
+        self._puts.handle(target, request)
+        if (acted := target.sender.unsettled) and not acted.done():
+            self._reads.follow(target.view, acted)
 
     def _read(self, request: Request) -> None:
         target = self._target(request)
         command, data_type, elements, _, request_id, _ = request
 
         def answer() -> None:
-            if not target.cleared:
+            if not target.sender.gone:
                 self._outbox.send(reading(command, target.view, data_type, elements, request_id))
 
         if self._check_readable(target, request):
-            self._when_fresh(target.view.channel, answer)
+            self._reads.when_ready(target.view, answer)
 
     def _check_readable(self, target: OpenChannel, request: Request) -> bool:
         if request.data_type not in dbr.READABLE:
@@ -225,18 +231,6 @@ class Circuit(asyncio.Protocol):
 
     def _refuse(self, target: OpenChannel, request: Request, status: Status, reason: str) -> None:
         self._outbox.send(wire.error(request, target.client_id, status, f"{target.name}: {reason}"))
-
-    def _when_fresh(self, channel: Channel, answer: Callable[[], None]) -> None:
-        if channel.fetch is None or self._waiting_reads >= limits.WAITING_READS:
-            answer()
-            return
-
-        def fetched(_: object) -> None:
-            self._waiting_reads -= 1
-            answer()
-
-        self._waiting_reads += 1
-        channel.refresh().add_done_callback(fetched)
 
     def _subscribe(self, request: Request) -> None:
         target = self._target(request)
@@ -256,7 +250,7 @@ class Circuit(asyncio.Protocol):
             if target.monitors.get(monitor.id) is monitor:
                 target.view.channel.attach(monitor)
 
-        self._when_fresh(target.view.channel, start)
+        self._reads.when_ready(target.view, start)
 
     def _unsubscribe(self, request: Request) -> None:
         # A client also cancels a subscription that was refused.

@@ -55,6 +55,7 @@ class Group(PVGroup):  # type: ignore[misc]
 class View:
     """A channel as one name shows it: `$` turns a string into an array of characters."""
 
+    group: Group
     record: Channel
     channel: Channel
     data_type: int
@@ -91,10 +92,10 @@ class Directory:
         except KeyError:
             raise KeyError(name) from None
         if not field.endswith("$"):
-            return View(record, channel, int(channel.data_type), channel.max_length)
+            return View(group, record, channel, int(channel.data_type), channel.max_length)
         if not channel.text_bytes:
             raise KeyError(name)
-        return View(record, channel, int(ChannelType.CHAR), channel.text_bytes + 1)
+        return View(group, record, channel, int(ChannelType.CHAR), channel.text_bytes + 1)
 
     def look_up(self, name: str) -> View | None:
         """As `view`, for a client: a PV that cannot be made is one that does not exist."""

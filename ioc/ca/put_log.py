@@ -7,7 +7,6 @@ import os
 import threading
 import time
 from collections import deque
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from enum import StrEnum
 from pathlib import Path
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ioc.ca.errors import ServerError
+from ioc.channels.sender import Client
 
 log = logging.getLogger(__name__)
 
@@ -32,17 +32,6 @@ class Outcome(StrEnum):
     REFUSED = "refused"
     DENIED = "denied"
     FAILED = "failed"
-
-
-@dataclass(slots=True)
-class Client:
-    address: str
-    port: int
-    user: str = ""  # these two are whatever the client claims
-    host: str = ""
-
-    def __str__(self) -> str:
-        return f"{self.address}:{self.port}"
 
 
 class PutLog:

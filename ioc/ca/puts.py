@@ -11,8 +11,10 @@ from ioc.ca.channel import Channel
 from ioc.ca.errors import PutRefused
 from ioc.ca.group import View
 from ioc.ca.outbox import Monitor, Outbox
-from ioc.ca.put_log import Client, Outcome, PutLog
+from ioc.ca.put_log import Outcome, PutLog
 from ioc.ca.wire import Command, Request, Status
+from ioc.channels.sender import Client, Put, Sender
+from ioc.channels.text import printable
 
 log = logging.getLogger(__name__)
 
@@ -25,8 +27,8 @@ class OpenChannel:
     view: View
     client_id: int
     writable: bool
+    sender: Sender
     monitors: dict[int, Monitor] = field(default_factory=dict)
-    cleared: bool = False
 
 
 @dataclass(slots=True)
@@ -55,8 +57,9 @@ class Puts:
                 self._fail(put, Outcome.DENIED, Status.NOWTACCESS, "no write access")
                 return
             if client_waits and self._at_limit(channel):
-                raise PutRefused("too many of this client's put-callbacks are pending")
-            completion = channel.put(put.new, client_waits)
+                reason = "too many of this client's put-callbacks are pending"
+                raise channel.refusal(reason, put.new, Put(client_waits, target.sender))
+            completion = channel.put(put.new, client_waits, target.sender)
         except Exception as error:
             self._finish(put, error)
             return
@@ -96,7 +99,7 @@ class Puts:
 
     def _fail(self, put: _Put, outcome: Outcome, status: Status, reason: str) -> None:
         target = put.target
-        text = f"{target.name}: {reason}"
+        text = printable(f"{target.name}: {reason}")
         # Only an error message has room for the text, and some clients end a put-callback only
         # on its own reply. So both go; libca ignores the second.
         self._reply(put, status, wire.error(put.request, target.client_id, status, text))
@@ -106,7 +109,7 @@ class Puts:
         command, data_type, elements, _, request_id, _ = put.request
         if command == Command.WRITE_NOTIFY:
             reply += wire.message(command, data_type, elements, status, request_id)
-        if reply and not put.target.cleared:
+        if reply and not put.target.sender.gone:
             self._outbox.complete(reply)
 
     def _log(self, put: _Put, outcome: Outcome, reason: str = "") -> None:

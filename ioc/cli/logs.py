@@ -8,6 +8,8 @@ import threading
 from contextlib import suppress
 from typing import TextIO
 
+from ioc.channels.text import printable
+
 QUEUED_LINES = 10_000
 LAST_WORDS_S = 2.0
 LINK_LIBRARIES = {"can", "seeedbus", "usb", "pySerial"}  # their loggers
@@ -17,7 +19,8 @@ REPEAT_AFTER_S = 3600.0
 def start_logging(trace: bool, handler: logging.Handler | None = None) -> None:
     handler = handler or logging.StreamHandler()
     handler.addFilter(_NoRepeats())
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", handlers=[handler])
+    handler.setFormatter(Lines("%(asctime)s %(levelname)s %(message)s"))
+    logging.basicConfig(handlers=[handler])
     logging.getLogger("motorioc").setLevel(logging.INFO)
     logging.getLogger("motorioc.trace").setLevel(logging.DEBUG if trace else logging.INFO)
 
@@ -37,6 +40,16 @@ class _NoRepeats(logging.Filter):
             return False
         self._passed_at[place] = record.created
         return True
+
+
+class Lines(logging.Formatter):
+    """An entry is one line, with any traceback indented below: no text can forge another."""
+
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return printable(super().formatMessage(record))
+
+    def format(self, record: logging.LogRecord) -> str:
+        return "\n  ".join(map(printable, super().format(record).split("\n")))
 
 
 class Terminal(logging.Handler):

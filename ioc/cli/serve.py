@@ -14,9 +14,11 @@ from drivers import clock
 from drivers.contract import Refused
 from drivers.links.link import Links
 from ioc.ca import PvLinks, Server, ServerError
+from ioc.channels.text import printable
 from ioc.cli.logs import Terminal, start_logging
 from ioc.cli.output import fail
 from ioc.config.model import Beamline
+from ioc.motor.outcomes import READ_ALARM_S
 from ioc.motor.values import Values
 from ioc.pvs import serve_beamline
 from ioc.runtime.beamline import LiveBeamline
@@ -73,7 +75,10 @@ async def _serve(
         await ending.wait()
         log.info("Stopping all axes, and shutting down")
     finally:
+        interrupts = not all(axis.motor.values.done for axis in beamline.axes.values())
         await beamline.shut_down()
+        if interrupts and server.client_count:
+            await asyncio.sleep(READ_ALARM_S)  # ophyd reads on after DMOV, and hangs if it cannot
         await links.close()
         await server.close()
 
@@ -106,7 +111,7 @@ def _summary(beamline: LiveBeamline, server: Server) -> str:
 
 
 def _table(rows: list[tuple[str, str, str, str]]) -> list[str]:
-    shown = rows[:LISTED_AT_MOST]
+    shown = [tuple(map(printable, row)) for row in rows[:LISTED_AT_MOST]]
     widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
     lines = [f"  {'  '.join(map(str.ljust, row, widths))}".rstrip() for row in shown]
     return lines + [f"  and {len(rows) - len(shown)} more"] * (len(rows) > len(shown))

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from drivers.contract import AxisStatus, Capabilities
 from ioc.motor import coordinates
-from ioc.motor.fields import Condition, Msta, Severity
+from ioc.motor.fields import Condition, Msta, Severity, Spmg
 from ioc.motor.position import Position
+from ioc.motor.steps import Phase
 from ioc.motor.values import Values
 
 # The threshold's field, its severity's field, and the side on which it alarms.
@@ -66,6 +67,8 @@ class Health:
             reasons += [status.fault, status.cut_short, status.jolt, status.note]
         if values.disabled and not self.interlock_lost:
             reasons.append("Disabled")
+        if values.progress == Phase.STOPPING.value and values.go_mode == Spmg.PAUSE:
+            reasons.append("Held: SPMG is Pause")
         if values.severity and not any(reasons):
             if not _limit_in_alarm(values):
                 return f"The readback is past {Condition(values.condition).name}"

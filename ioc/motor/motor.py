@@ -1,12 +1,12 @@
 """One motor: what it makes of the controller's reports, and how it tells its observers."""
 
-import asyncio
 import logging
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from drivers.clock import now
 from drivers.contract import Axis, AxisStatus
+from ioc.channels.text import printable
 from ioc.motor import coordinates
 from ioc.motor.bounds import Bounds
 from ioc.motor.fields import Condition, Spmg
@@ -38,8 +38,7 @@ class Motor:
         self.motion = Motion(values, self.planner, position, drive, self.finish)
         self.message = ""
         self.observers: list[Observer] = []
-        self.waiting: list[asyncio.Future[None]] = []  # puts that complete with DMOV
-        self.after_finish: Callable[[Shortfall | None], None] = lambda _: None
+        self.after_finish: Callable[[Shortfall | None], None] = lambda _: None  # raises DMOV
         self.power_pending = 0  # CNEN puts that the controller has not yet confirmed
         self.actions_pending = 0  # the driver's own actions, which may change the count
         self._outside_reading: float | None = None
@@ -78,7 +77,7 @@ class Motor:
         values, health, facts = self.values, self.health, (self.values, self.status, self.position)
         values.status_bits = health.status_bits(*facts, self.axis.capabilities)
         values.condition, values.severity = health.alarm(*facts)
-        message = health.message(*facts)
+        message = printable(health.message(*facts))
         if message != self.message:
             self.message = message
             values["AMSG"] = message.encode()[:39].decode(errors="ignore")
@@ -95,13 +94,16 @@ class Motor:
     def report(self, message: str, alarm: Condition | None = None) -> None:
         self.health.outcome, self.health.outcome_alarm = message, alarm
         if message:
-            log.warning("%s: %s", self.values.name, message)
+            log.warning("%s: %s", self.values.name, printable(message))
 
     def report_shortfall(self, shortfall: Shortfall) -> None:
         alarm = None
         if shortfall.cause is Cause.FAULT:
             alarm = Condition.STATE
-        elif self.options.strict and shortfall.cause is not Cause.UNAVAILABLE:
+        elif shortfall.cause is Cause.RECALLED:
+            if self.health.outcome_alarm:
+                return  # about another request, which has failed all the same
+        elif self.options.strict:
             alarm = Condition.SOFT
         self.values.limit_violated |= shortfall.cause in (Cause.LIMIT, Cause.COUNTER)
         self.report(f"{shortfall} (at {self.values.show(self.values.readback)})", alarm)
@@ -109,7 +111,7 @@ class Motor:
     def refused(self, field: str, reason: str) -> PutError:
         """Say in the message and the log why a put was refused."""
         complaint = self.health.complaint = f"{field} refused: {reason}"
-        log.warning("%s: %s", self.values.name, complaint)
+        log.warning("%s: %s", self.values.name, printable(complaint))
         self.publish()
         return PutError(complaint)
 
@@ -130,14 +132,9 @@ class Motor:
             values.go_mode = values["LSPG"] = Spmg.PAUSE
         self.planner.has_moved = False
         values.moving = values.raw_velocity = 0
-        values.done = True
-        self.publish()
-        waiting, self.waiting = self.waiting, []
-        for put in waiting:
-            put.set_result(None)
         self.after_finish(shortfall)
 
-    def halt(self, why: str) -> None:
+    def halt(self, why: str, cause: Cause) -> None:
         """Stop whatever is under way, and forget the target."""
         values = self.values
         self.health.stop_waits = bool(self.health.offline)
@@ -145,7 +142,7 @@ class Motor:
             self.drive.ensure_stopped()
         if self.motion.phase is not Phase.IDLE and not self.redefining:
             short_of = f", short of {values.show(values.target)}" if self.motion.is_move else ""
-            self.motion.abort(Shortfall(Cause.HALTED, f"Stopped by {why}{short_of}"))
+            self.motion.abort(Shortfall(cause, f"Stopped by {why}{short_of}"))
 
     def redefine(self, steps: int) -> None:
         """Give the counter a new value. The readback shows it at once, so it is never half way."""

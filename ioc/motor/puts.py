@@ -1,14 +1,28 @@
 """What a client's put does to a motor."""
 
 import asyncio
+import logging
 from collections.abc import Callable
+from functools import partial
+from weakref import WeakSet
 
+from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates, settings
 from ioc.motor.fields import FIELDS, FieldValue, Spmg
 from ioc.motor.motor import BUTTONS, Motor
-from ioc.motor.requests import JOGS, POSITIONS, TARGETS, Completion, Requests
-from ioc.motor.settings import PutError
+from ioc.motor.outcomes import Completion, Outcomes
+from ioc.motor.requests import JOGS, POSITIONS, TARGETS, Request, Requests
+from ioc.motor.settings import MODE_BUTTONS, PutError
 from ioc.motor.steps import Cause, Leg, Phase, Shortfall
+from ioc.motor.turns import Purpose, QueueFull, Turn, Turns
+
+log = logging.getLogger("motorioc")
+
+# These show what was written, and then 0 again.
+MOMENTARY = frozenset(("STOP", "RLV", "TWF", "TWR", "SYNC", "PROC", *MODE_BUTTONS))
+
+_CLOSED = "the IOC is shutting down"
+_DISP = "puts are disabled by DISP"
 
 
 class Puts:
@@ -17,22 +31,59 @@ class Puts:
     def __init__(self, motor: Motor, act: Callable[[str], Completion]) -> None:
         self._motor, self._values, self._act = motor, motor.values, act
         self.closed = False
-        self._requests = Requests(motor)
+        self._outcomes = Outcomes(motor)
+        self._requests = Requests(motor, self._outcomes)
+        self._turns = Turns(motor.values.name, self._outcomes)
+        self._chose_set: WeakSet[Client] = WeakSet()
+        motor.after_finish = self._finished
 
-    def put(self, field: str, value: object, waits: bool = False) -> Completion:
+    def put(
+        self, field: str, value: object, waits: bool = False, sender: Sender | None = None
+    ) -> Completion:
         """Apply a put, or raise `PutError`. Return a future if it may still be under way."""
+        put = Put(waits, sender or Sender())
+        self._motor.health.complaint = ""
         try:
-            self._motor.health.complaint = ""
-            return self._put(field, self._checked(field, value), waits)
+            parsed = self._checked(field, value, put.sender.client)
         except PutError as error:
-            raise self._motor.refused(field, str(error)) from None
-        finally:
-            self._values.repost(field)  # so that a screen drops what was typed into it
-            self._motor.publish()
+            raise self.refuse(field, value, put, str(error)) from None
+        try:
+            if _is_request(field, parsed):
+                return self._submit_request(field, float(parsed), put)
+            return self._submit_setting(field, parsed, put)
+        except QueueFull as error:
+            raise self.refuse(field, value, put, str(error)) from None
 
-    def stop(self, why: str) -> None:
-        self._requests.drop_queued()
-        self._motor.halt(why)
+    def refuse(self, field: str, value: object, put: Put, reason: str) -> PutError:
+        """Make it known that a put has failed, in every way that its sender may go by."""
+        self._values.repost(field)  # so that a screen drops what was typed into it
+        if _is_request(field, value):
+            return self._requests.refuse(field, reason, put)
+        return self._motor.refused(field, reason)
+
+    def make_way(self, sender: Sender, written: asyncio.Future[None]) -> asyncio.Future[None]:
+        """For a put to another PV that bears on this axis, such as a driver's parameter.
+
+        Return when the client's earlier puts have acted. Its later ones wait until `written`.
+        """
+        reached: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+
+        def act() -> Completion:
+            reached.set_result(None)
+            return written
+
+        try:
+            self._turns.submit(Turn("", "", Put(False, sender), Purpose.SETTING, act))
+        except QueueFull as error:
+            reached.set_exception(error)
+        return reached
+
+    def stop(self, why: str, by: Client | None = None) -> None:
+        """`by` is the client that wrote the stop. It fails every request but that client's own."""
+        recalled = by is not None and self._outcomes.recall(by)
+        self._drop_motion(why, by)
+        self._motor.halt(why, Cause.RECALLED if recalled else Cause.HALTED)
+        self._turns.advance()
         self._motor.publish()
 
     def set_able(self, disabled: bool) -> None:
@@ -56,42 +107,136 @@ class Puts:
             self._stop_if_busy(f"the interlock {link}")
         self._motor.publish()
 
-    def _checked(self, field: str, value: object) -> FieldValue:
+    def _checked(self, field: str, value: object, client: Client) -> FieldValue:
         if self.closed:
-            raise PutError("the IOC is shutting down")
+            raise PutError(_CLOSED)
         if not FIELDS[field].writable:
             raise PutError("it is read-only")
         try:
             parsed = FIELDS[field].parse(value)
         except ValueError as error:
             raise PutError(str(error)) from None
-        stops = field == "STOP" or (field in JOGS and not parsed)
-        stops |= field == "SPMG" and parsed == Spmg.STOP
-        if self._values.puts_disabled and field != "DISP" and not stops:
-            raise PutError("puts are disabled by DISP")
+        if isinstance(parsed, str) and parsed != value:
+            size = len(str(value).encode())
+            raise PutError(f"the text has {size} bytes, and at most {FIELDS[field].length} fit")
+        disabled = self._expected_by(client).get("DISP", self._values.puts_disabled)
+        if disabled and field != "DISP" and not _stops(field, parsed):
+            raise PutError(_DISP)
         return parsed
 
-    def _put(self, field: str, value: FieldValue, waits: bool) -> Completion:
-        if field in TARGETS or field in BUTTONS:
-            assert not isinstance(value, str)
-            if value or field in POSITIONS:
-                return self._requests.submit(field, value, waits)
+    def _expected_by(self, client: Client) -> dict[str, FieldValue]:
+        """The fields that this client has written, but whose puts have yet to act."""
+        held = self._turns.sent_by(client)
+        return dict(MODE_BUTTONS.get(turn.field, (turn.field, turn.value)) for turn in held)
+
+    def _submit_request(self, field: str, value: float, put: Put) -> Completion:
+        values, client = self._values, put.sender.client
+        expected = self._expected_by(client)
+        set_mode, ignored, frozen, tweak = (
+            float(expected.get(name, values[name])) for name in ("SET", "IGSET", "FOFF", "TWV")
+        )
+        calibrating = bool(set_mode and not ignored) and field in TARGETS
+        chose_set = client in self._chose_set
+        request = Request(field, value, put, calibrating, bool(frozen), tweak, chose_set)
+        purpose = Purpose.CALIBRATION if calibrating else Purpose.MOTION
+        turn = self._turn(field, value, put, purpose, partial(self._request, request))
+        # What is barred now is refused now: by its turn another client might have lifted the bar.
+        barred = values.disabled and expected.keys().isdisjoint(("DISA", "DISV", "SDIS"))
+        if not calibrating:
+            barred |= values.go_mode == Spmg.STOP and "SPMG" not in expected
+            barred |= not values.powered and "CNEN" not in expected
+        return turn.act() if barred else self._turns.submit(turn)
+
+    def _submit_setting(self, field: str, value: FieldValue, put: Put) -> Completion:
+        client = put.sender.client
+        mode, choice = MODE_BUTTONS.get(field, (field, value))
+        if mode == "SET" and choice:
+            self._chose_set.add(client)
+        elif mode == "SET":
+            self._chose_set.clear()
+        act = partial(self._set, field, value, put)
+        turn = self._turn(field, value, put, Purpose.SETTING, act)
+        urgent = self._is_urgent(field, value, client)
+        return self._turns.overtake(turn) if urgent else self._turns.submit(turn)
+
+    def _is_urgent(self, field: str, value: FieldValue, client: Client) -> bool:
+        if field == "SPMG" and value not in (Spmg.STOP, Spmg.PAUSE):
+            # Its own put-callback may be queued behind the very move that this sets going again.
+            return any(t.is_request and t.put.waits for t in self._turns.sent_by(client))
+        values = self._values
+        bars = {"CNEN": 0, "DISA": values.disable_value, "DISV": values.disable_input}
+        return _stops(field, value) or field == "SPMG" or bars.get(field) == value
+
+    def _turn(
+        self,
+        field: str,
+        value: FieldValue,
+        put: Put,
+        purpose: Purpose,
+        do: Callable[[], Completion],
+    ) -> Turn:
+        def act() -> Completion:
+            values = self._values
+            values.repost(field)  # first: ophyd takes its limits from the last event on VAL
+            if field in MOMENTARY:
+                values[field] = value
+            try:
+                return do()
+            finally:
+                self._motor.publish()
+                if field in MOMENTARY:
+                    values[field] = 0
+                    self._motor.publish()
+
+        return Turn(field, value, put, purpose, act)
+
+    def _request(self, request: Request) -> Completion:
+        # Either may have come about while it waited for its turn.
+        if self.closed or self._values.puts_disabled:
+            reason = _CLOSED if self.closed else _DISP
+            raise self._requests.refuse(request.field, reason, request.put)
+        return self._requests.apply(request)
+
+    def _set(self, field: str, value: FieldValue, put: Put) -> Completion:
+        if field in JOGS:
+            self._turns.drop(lambda turn: turn.field == field)
             self._requests.release(field)
         elif field == "STOP":
             if value:
-                self.stop("STOP")
+                self.stop("STOP", put.sender.client)
         elif field == "SPMG":
-            self._set_go_mode(Spmg(int(value)))
+            self._set_go_mode(Spmg(int(value)), put.sender.client)
         elif field == "SYNC":
             if value and self._motor.motion.phase is Phase.IDLE:
                 coordinates.sync_target(self._values)
-        else:
-            self._change(field, value)
-            if waits and field in settings.RESOLUTION and self._motor.redefining:
-                self._motor.waiting.append(asyncio.get_running_loop().create_future())
-                return self._motor.waiting[-1]
+        elif field not in (*TARGETS, *BUTTONS):
+            try:
+                self._change(field, value)
+            except PutError as error:
+                raise self._motor.refused(field, str(error)) from None
+            if not self._values.calibrating:
+                self._requests.leave_set_mode()
+            if field in settings.RESOLUTION and self._motor.redefining:
+                return self._outcomes.completion_for(put)
             return self._act(field)
         return None
+
+    def _finished(self, shortfall: Shortfall | None) -> None:
+        # A stop has dropped the queued motion itself; what is there now was asked for afterwards.
+        if shortfall and shortfall.cause not in (Cause.HALTED, Cause.RECALLED):
+            for turn in self._turns.drop(lambda turn: turn.is_request):
+                log.warning("%s: dropped the queued %s", self._values.name, turn)
+                self._outcomes.let_down(turn.put)
+        self._outcomes.finish(shortfall)
+        self._turns.advance()
+
+    def _drop_motion(self, why: str, by: Client | None = None) -> None:
+        for turn in self._turns.drop(lambda turn: turn.purpose is Purpose.MOTION):
+            shortfall = Shortfall(Cause.HALTED, f"Stopped by {why} before the queued {turn} began")
+            if turn.client is by:
+                log.warning("%s: %s", self._values.name, shortfall)
+            else:
+                self._outcomes.decline(turn.put, shortfall, pulse=False)
 
     def _change(self, field: str, value: FieldValue) -> None:
         motor, values = self._motor, self._values
@@ -153,18 +298,30 @@ class Puts:
             if reason:
                 motor.motion.abort(Shortfall(Cause.LIMIT, f"Stopped by a new limit. {reason}"))
 
-    def _set_go_mode(self, mode: Spmg) -> None:
+    def _set_go_mode(self, mode: Spmg, client: Client) -> None:
         motor, motion = self._motor, self._motor.motion
         self._values.go_mode = self._values["LSPG"] = mode
         if mode is Spmg.STOP:
-            self.stop("SPMG")
+            self.stop("SPMG", client)
         elif mode is not Spmg.PAUSE:
             motion.resume()
         elif motion.is_move:
             motion.start(motor.planner.move(), pausable=True)
-        else:
-            self._stop_if_busy("SPMG")
+        elif motion.phase is not Phase.IDLE and not motor.redefining:
+            self.stop("SPMG")
 
     def _stop_if_busy(self, why: str) -> None:
         if self._motor.motion.phase is not Phase.IDLE:
             self.stop(why)
+        else:
+            self._drop_motion(why)
+            self._turns.advance()
+
+
+def _is_request(field: str, value: object) -> bool:
+    """`value` may be one that was refused. A button that comes back up asks for nothing."""
+    return field in POSITIONS or (field in (*TARGETS, *BUTTONS) and value not in (0, "0"))
+
+
+def _stops(field: str, value: FieldValue) -> bool:
+    return field == "STOP" or (field in JOGS and not value) or (field, value) == ("SPMG", Spmg.STOP)

@@ -1,121 +1,69 @@
-"""Requests for motion: which are accepted, in what order, and when their puts complete."""
+"""Requests for motion or a calibration: which are accepted, and what they do."""
 
-import asyncio
-import logging
 import math
-from collections import deque
 from typing import NamedTuple
 
+from ioc.channels.sender import Put
 from ioc.motor import coordinates
-from ioc.motor.fields import FIELDS, Spmg
+from ioc.motor.fields import FIELDS, Condition, Spmg
 from ioc.motor.motor import BUTTONS, Motor
+from ioc.motor.outcomes import Completion, Outcomes
 from ioc.motor.settings import PutError
 from ioc.motor.steps import Cause, Leg, Phase, Shortfall
 
-log = logging.getLogger("motorioc")
-
-MAX_QUEUED = 100
 POSITIONS = ("VAL", "DVAL", "RVAL", "RLV")
 TARGETS = (*POSITIONS, "TWF", "TWR")
 JOGS = ("JOGF", "JOGR")
 
-Completion = asyncio.Future[None] | None
+_NOT_MOVED = "Calibrated, not moved: this client had not chosen SET"
 
 
-class _Request(NamedTuple):
+class Request(NamedTuple):
     field: str
     value: float
-    completion: Completion
+    put: Put
     # As they were at the put: a calibration that waits its turn must never become a move.
     calibrating: bool
     offset_frozen: bool
+    tweak: float
+    chose_set: bool
 
 
 class Requests:
-    def __init__(self, motor: Motor) -> None:
-        self._motor, self._values = motor, motor.values
-        self._queue: deque[_Request] = deque()
-        self._taking = False
-        motor.after_finish = self._take_next
+    def __init__(self, motor: Motor, outcomes: Outcomes) -> None:
+        self._motor, self._values, self._outcomes = motor, motor.values, outcomes
 
-    def submit(self, field: str, value: float, waits: bool) -> Completion:
-        motor, values = self._motor, self._values
-        completion = asyncio.get_running_loop().create_future() if waits else None
-        calibrating = values.calibrating and field in TARGETS
-        request = _Request(field, value, completion, calibrating, bool(values.offset_frozen))
-        # What is barred now is refused now: by its turn the bar might have been lifted.
-        held = values.go_mode == Spmg.STOP or not values.powered
-        barred = values.disabled or (held and not calibrating)
-        if barred or not (motor.redefining or (waits and (motor.waiting or self._queue))):
-            self._apply(request)
-        elif len(self._queue) < MAX_QUEUED:
-            self._queue.append(request)
-        else:
-            raise PutError(f"{MAX_QUEUED} puts are waiting already")
-        return completion
-
-    def _take_next(self, shortfall: Shortfall | None) -> None:
-        # A stop has emptied the queue itself; what is in it now was asked for afterwards.
-        if shortfall and shortfall.cause is not Cause.HALTED:
-            self.drop_queued()
-        if self._taking:
-            return  # a request that is over at once would otherwise recurse
-        motor, self._taking = self._motor, True
-        while self._queue and not motor.waiting and not motor.redefining:
-            request = self._queue.popleft()
-            try:
-                if self._values.puts_disabled:
-                    raise PutError("puts are disabled by DISP")
-                self._apply(request)
-            except PutError as error:
-                refusal = motor.refused(request.field, str(error))
-                if request.completion:
-                    request.completion.set_exception(refusal)
-            motor.publish()
-        self._taking = False
-
-    def drop_queued(self, field: str | None = None) -> None:
-        dropped = [put for put in self._queue if field in (None, put.field)]
-        self._queue = deque(put for put in self._queue if field not in (None, put.field))
-        for put in dropped:
-            log.warning("%s: dropped the queued %s=%g", self._values.name, put.field, put.value)
-            if put.completion:
-                put.completion.set_result(None)
-
-    def _apply(self, request: _Request) -> None:
-        motor, field, completion = self._motor, request.field, request.completion
+    def apply(self, request: Request) -> Completion:
+        """Accept it, or make known why not. Raises `PutError` if the put itself is to fail."""
+        field, put, outcomes = request.field, request.put, self._outcomes
         if self._values.disabled:
-            self._motor.refused(field, "the axis is disabled")
-        elif motor.homing:
-            raise PutError("the axis is homing")
-        else:
-            try:
-                if field in TARGETS:
-                    self._new_target(request)
-                elif field in JOGS:
-                    self._jog(field)
-                else:
-                    self._home(field)
-            except Shortfall as shortfall:
-                self._decline(field, shortfall)
+            self.refuse(field, "the axis is disabled", put)
+            return outcomes.completed(put)
+        try:
+            if self._motor.homing:
+                raise PutError("the axis is homing")
+            if field in TARGETS:
+                self._new_target(request)
+            elif field in JOGS:
+                self._jog(request)
             else:
-                if completion and not self._values.done:
-                    motor.waiting.append(completion)
-                    return
-        if completion:
-            completion.set_result(None)
+                self._home(request)
+        except PutError as error:
+            raise self.refuse(field, str(error), put) from None
+        except Shortfall as shortfall:
+            outcomes.decline(put, shortfall, pulse=field not in JOGS)
+            if shortfall.cause is Cause.COUNTER:
+                raise PutError(f"{field} refused: {shortfall}") from None
+            return outcomes.completed(put)
+        return outcomes.completion_for(put)
 
-    def _decline(self, field: str, shortfall: Shortfall) -> None:
-        """Forget the request. DMOV still pulses, since ophyd would wait for it for ever."""
-        motor, values = self._motor, self._values
-        pulse = values.done and field not in JOGS
-        motor.report_shortfall(shortfall)
-        if pulse:
-            motor.begin()
-            values.done = True
-            motor.publish()
-        if shortfall.cause is Cause.COUNTER:
-            raise PutError(str(shortfall))
+    def refuse(self, field: str, reason: str, put: Put) -> PutError:
+        return self._outcomes.refuse(field, reason, put, pulse=field not in JOGS)
+
+    def leave_set_mode(self) -> None:
+        """A calibration by several clients in turn, as with caput, has come to its proper end."""
+        if self._motor.health.outcome.startswith(_NOT_MOVED):
+            self._motor.report("")
 
     def _require_connection(self) -> None:
         if self._motor.health.offline:
@@ -134,31 +82,32 @@ class Requests:
             mode = FIELDS["SPMG"].choices[values.go_mode]
             raise Shortfall(Cause.BLOCKED, f"Refused: SPMG is {mode}")
 
-    def _accept(self, button: str = "") -> None:
+    def _accept(self, request: Request, goal: object = None) -> None:
         for field in BUTTONS:
-            self._values[field] = field == button
+            self._values[field] = field == request.field
         self._values.limit_violated = False
-        self._motor.report("")
+        self._outcomes.accept(request.put, goal)
 
-    def _new_target(self, request: _Request) -> None:
+    def _new_target(self, request: Request) -> None:
         motor, values, field, value = self._motor, self._values, request.field, request.value
         user: float | None = None
         if field in ("DVAL", "RVAL"):
             dial = value * (values.step_size if field == "RVAL" else 1)
         else:
-            change = {"RLV": value, "TWF": values.tweak, "TWR": -values.tweak}
+            change = {"RLV": value, "TWF": request.tweak, "TWR": -request.tweak}
             # During a stop or a jog, VAL still holds a target that has been given up.
-            start = values.target if values.done or motor.motion.is_move else values.readback
+            stands = motor.motion.phase is Phase.IDLE or motor.motion.is_move
+            start = values.target if stands else values.readback
             user = start + change[field] if field in change else value
             dial = coordinates.to_dial(values, user)
         if request.calibrating:
-            self._calibrate(dial, user, request.offset_frozen)
+            self._calibrate(request, dial, user)
             return
         self._require_ready(may_pause=True)
         if motor.position.doubt and not values.uses_outside_encoder:
             raise Shortfall(Cause.UNAVAILABLE, "The move was refused")
         legs = motor.planner.legs_to(dial)
-        self._accept()
+        self._accept(request, coordinates.to_steps(values, dial))
         coordinates.set_target(values, dial, user)
         motor.begin()
         self._head_for(legs)
@@ -182,7 +131,7 @@ class Requests:
             plan, pausable=True, stop_first=overshoots and bool(self._values.stops_for_new_target)
         )
 
-    def _calibrate(self, dial: float, user: float | None, offset_frozen: bool) -> None:
+    def _calibrate(self, request: Request, dial: float, user: float | None) -> None:
         motor, values, can = self._motor, self._values, self._motor.axis.capabilities
         if motor.motion.phase is not Phase.IDLE:
             raise PutError("a position cannot be set while the axis is moving")
@@ -190,11 +139,12 @@ class Requests:
             raise PutError(f"{dial} is not a position")
         self._require_connection()
         # When the counter is what went wrong, the offset is still right and must stay.
-        keeps_offset = offset_frozen or (motor.position.doubt and not values.uses_outside_encoder)
+        lost = motor.position.doubt and not values.uses_outside_encoder
+        keeps_offset = request.offset_frozen or lost
         if user is not None and not keeps_offset:
-            self._accept()
-            motor.begin()
+            self._accept_calibration(request)
             coordinates.calibrate(values, user)
+            motor.begin()
             motor.finish(None)
             return
         if values.uses_outside_encoder:
@@ -202,36 +152,44 @@ class Requests:
         steps = coordinates.to_steps(values, dial)
         if not can.holds(steps):
             raise PutError(f"{steps} steps is outside the controller's counter")
-        self._accept()
+        self._accept_calibration(request)
         before = values.target
         coordinates.set_target(values, dial, user)
         if not keeps_offset:
             coordinates.calibrate(values, before)
         motor.redefine(steps)
 
-    def _jog(self, field: str) -> None:
-        motor, direction = self._motor, 1 if field == "JOGF" else -1
+    def _accept_calibration(self, request: Request) -> None:
+        """A client that has found the axis in SET mode may well have meant to move it."""
+        motor, values = self._motor, self._values
+        self._accept(request)
+        if request.put.sender.listens and not request.chose_set:
+            was = f"RBV was {values.show(values.readback)} and OFF {values.show(values.offset)}"
+            motor.report(f"{_NOT_MOVED}. {was}", Condition.SOFT if motor.options.strict else None)
+            self._outcomes.let_down(request.put)
+
+    def _jog(self, request: Request) -> None:
+        motor, field = self._motor, request.field
+        direction = 1 if field == "JOGF" else -1
         if self._values[field] and not motor.motion.aborting:
             return
         self._require_ready()
         motor.planner.check_jog(direction)
-        self._accept(field)
+        self._accept(request)
         motor.begin()
         motor.motion.start(motor.planner.jog(direction))
 
-    def release(self, field: str) -> None:
-        if field in JOGS:
-            self.drop_queued(field)
-            if self._values[field]:
-                self._values[field] = 0
-                if not self._motor.motion.aborting:
-                    self._motor.motion.start(self._motor.planner.end_jog())
+    def release(self, jog: str) -> None:
+        if self._values[jog]:
+            self._values[jog] = 0
+            if not self._motor.motion.aborting:
+                self._motor.motion.start(self._motor.planner.end_jog())
 
-    def _home(self, field: str) -> None:
-        motor = self._motor
+    def _home(self, request: Request) -> None:
+        motor, field = self._motor, request.field
         self._require_ready()
         if motor.options.homing == "off":
             raise Shortfall(Cause.FAULT, "Refused: homing is turned off for this axis")
-        self._accept(field)
+        self._accept(request, field)
         motor.begin()
         motor.motion.start(motor.planner.home(1 if field == "HOMF" else -1))

@@ -14,7 +14,7 @@ GAINS = ("PCOF", "ICOF", "DCOF")
 TWEAK_STEPS = 100
 MAX_PRECISION = 15
 
-_BUTTONS = {"SSET": ("SET", 1), "SUSE": ("SET", 0), "FOF": ("FOFF", 1), "VOF": ("FOFF", 0)}
+MODE_BUTTONS = {"SSET": ("SET", 1), "SUSE": ("SET", 0), "FOF": ("FOFF", 1), "VOF": ("FOFF", 0)}
 _BOUNDS = {
     "FRAC": (0.1, 1.5),
     "NTMF": (2, math.inf),
@@ -86,8 +86,8 @@ def put(values: Values, field: str, value: FieldValue, can: Capabilities) -> str
         _put_resolution(values, field, value)
     elif field in ("HLM", "LLM"):
         coordinates.set_user_limit(values, field, value)
-    elif field in _BUTTONS:
-        mode, choice = _BUTTONS[field]
+    elif field in MODE_BUTTONS:
+        mode, choice = MODE_BUTTONS[field]
         values[mode] = choice
     else:
         values[field] = _bounded(field, value)

@@ -28,6 +28,7 @@ class Cause(Enum):
     LIMIT = auto()
     COUNTER = auto()
     HALTED = auto()  # on request
+    RECALLED = auto()  # stopped by the very client that had sent it
     BLOCKED = auto()
     MISSED = auto()
     UNAVAILABLE = auto()  # it is in alarm already, for as long as that lasts

@@ -6,6 +6,8 @@ from typing import Any
 
 from drivers.contract import DriverError
 from ioc.ca import Alarm, Channel, Event, Properties, PutRefused, Putter
+from ioc.channels.sender import Put
+from ioc.channels.text import printable
 from ioc.motor.fields import Kind
 from ioc.motor.settings import PutError
 from ioc.runtime.tasks import spawn
@@ -14,12 +16,16 @@ TEXT_BYTES = 256
 OFF_ON = ("Off", "On")
 
 
-def fit(text: str, size: int = TEXT_BYTES) -> str:
-    return text.encode()[: size - 1].decode(errors="ignore")
+def cut(text: str, size: int) -> str:
+    return text.encode()[:size].decode(errors="ignore")
 
 
-def text_channel(text: str, alarm: Alarm | None = None) -> Channel:
-    return Channel(Kind.CHAR, fit(text), count=TEXT_BYTES, alarm=alarm)
+def fit(message: str) -> str:
+    return cut(printable(message), TEXT_BYTES - 1)
+
+
+def text_channel(text: str, alarm: Alarm | None = None, timestamp: float | None = None) -> Channel:
+    return Channel(Kind.CHAR, fit(text), count=TEXT_BYTES, alarm=alarm, timestamp=timestamp)
 
 
 def update(channel: Channel | None, value: object) -> None:
@@ -70,7 +76,7 @@ def gauge(
             update(channel, read())
             timer = asyncio.get_running_loop().call_later(period_s, watch, True)
 
-    def put(value: Any, _: bool) -> None:
+    def put(value: Any, _: Put) -> None:
         assert write
         write(value)
         channel.post(read())
@@ -90,12 +96,13 @@ def gauge(
 
 
 def button(press: Callable[[], None], choices: tuple[str, str]) -> Channel:
-    """A channel that acts when 1 is written, and always reads 0."""
+    """A channel that acts when 1 is written, shows that 1, and goes back to 0."""
 
-    def put(value: int, _: bool) -> None:
+    def put(value: int, _: Put) -> None:
         if value:
             press()
+            channel.post(1)
         channel.post(0)
 
-    channel = Channel(Kind.ENUM, 0, choices=choices, put=put)
+    channel = Channel(Kind.ENUM, 0, choices=choices, put=put, pulses=True)
     return channel

@@ -1,15 +1,18 @@
 """The PVs of one axis: its record, and those named after it."""
 
+import time
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 from drivers.clock import unix_offset_s
-from ioc.ca import Alarm, Channel, Event, Group, Properties, PutRefused, Putter, Record
+from ioc.ca import Alarm, Channel, Event, Group, Properties, PutRefused, Record
+from ioc.channels.sender import Put, Sender
 from ioc.motor import speeds
 from ioc.motor.fields import FIELDS, Kind
 from ioc.motor.motor import BUTTONS, MESSAGE
-from ioc.motor.requests import Completion
+from ioc.motor.outcomes import Completion
+from ioc.motor.puts import MOMENTARY, Puts
 from ioc.motor.settings import PutError
 from ioc.motor.trace import CAPACITY
 from ioc.pvs.channels import completion_of, fit, set_alarm, text_channel, update
@@ -19,21 +22,40 @@ from ioc.runtime.axis import LiveAxis
 
 _CHANGE = Event.VALUE | Event.LOG
 _SAMPLED = frozenset(("RBV", "DRBV", "RRBV", "RMP", "REP"))
-_PULSING = frozenset(("DMOV", "MOVN", *BUTTONS))
+_PULSING = frozenset(("DMOV", "MOVN", *BUTTONS, *MOMENTARY))
 _TRACES = (":Trace:Time", ":Trace:Position")
 _AFFECT_SPEED = frozenset((*speeds.FIELDS, "MRES"))
+# ophyd fetches VAL's limits when one of these changes, and an event on VAL that it handles
+# afterwards puts the old ones back. So they go last, as from the C record.
+_USER_LIMITS = ("LLM", "HLM")
+# The PVs beside the record that have the units and the precision of one of its fields.
+_SHOWN_AS = {":ActualVelocity": "BVEL", ":Trace:Position": "DIFF"}
 
 
 class _FieldChannel(Record):
-    """Leaves the checking of numbers to the motor, which also gives the reason in its message."""
+    """Leaves the checking of puts to the motor, which also gives the reason in its message."""
 
-    __slots__ = ("take",)
-    take: Putter
+    __slots__ = ("field", "puts")
+    field: str
+    puts: Puts
 
-    def put(self, value: Any, client_waits: bool = False) -> Completion:
+    def put(
+        self, value: Any, client_waits: bool = False, sender: Sender | None = None
+    ) -> Completion:
         if self.text_bytes or not self.writable:
-            return super().put(value, client_waits)
-        return self.take(value, client_waits)
+            return super().put(value, client_waits, sender)
+        return _put(self.puts, self.field, value, Put(client_waits, sender or Sender()))
+
+    def refusal(self, reason: str, value: Any, put: Put) -> PutRefused:
+        return PutRefused(str(self.puts.refuse(self.field, value, put, reason)))
+
+
+def _put(puts: Puts, field: str, value: object, put: Put) -> Completion:
+    try:
+        completion = puts.put(field, value, put.waits, put.sender)
+    except PutError as error:
+        raise PutRefused(str(error)) from None
+    return completion and completion_of(completion)
 
 
 class MotorPvs(Group):
@@ -43,28 +65,21 @@ class MotorPvs(Group):
         self._alarm = Alarm(self._values.condition, self._values.severity)
         self._fields: dict[str, Channel] = {}
         self._shown: dict[str, Properties] = {}
-        self._following = False
-        self._serve("", partial(self._field, "VAL"))
-        self._serve("-MsgTxt", lambda: text_channel(self._motor.message))
-        self._serve("_able", self._make_able)
-        self._serve(":ActualVelocity", self._make_actual_velocity)
+        self._beside: dict[str, Properties] = {}
+        self._started = time.time()
+        self._changed_at: dict[str, float] = {}  # also of the fields that no one has asked for yet
+        self.serve("", partial(self._field, "VAL"))
+        self.serve("-MsgTxt", self._make_message)
+        self.serve("_able", self._make_able)
+        self.serve(":ActualVelocity", self._make_actual_velocity)
         for suffix in _TRACES:
-            self._serve(suffix, partial(self._make_trace, suffix))
-        parameters.serve(self, ":", axis.axis, axis)
-
-    def _serve(self, suffix: str, make: Callable[[], Channel]) -> None:
-        def make_and_follow() -> Channel:
-            # Until a client has come, the motor has no one to tell.
-            if not self._following:
-                self._following = True
-                set_alarm(self._alarm, self._values.condition, self._values.severity)
-                self._motor.observers.append(self._changed)
-            return make()
-
-        self.serve(suffix, make_and_follow)
+            self.serve(suffix, partial(self._make_trace, suffix))
+        parameters.add_axis(axis.puts, self._update_speed)
+        parameters.serve(self, ":", axis.axis, axis, axis.puts)
+        self._motor.observers.append(self._changed)
 
     def _field(self, name: str) -> Channel:
-        field, put = FIELDS[name], partial(self._put, name)
+        field, puts = FIELDS[name], self._axis.puts
         self._shown[name] = properties_of(self._values, name)
         channel = self._fields[name] = _FieldChannel(
             field.kind,
@@ -73,48 +88,59 @@ class MotorPvs(Group):
             choices=field.choices,
             alarm=self._alarm,
             properties=lambda: self._shown[name],
-            put=put if field.writable else None,
+            put=partial(_put, puts, name) if field.writable else None,
             pulses=name in _PULSING,
-            timestamp=self._timestamp(name),
+            timestamp=self._last_change(name),
         )
-        channel.take = put
+        channel.field, channel.puts = name, puts
         return channel
 
-    def _put(self, field: str, value: object, waits: bool) -> Completion:
-        try:
-            completion = self._axis.puts.put(field, value, waits)
-        except PutError as error:
-            raise PutRefused(str(error)) from None
-        return completion and completion_of(completion)
+    def _last_change(self, *names: str) -> float:
+        unchanged = self._sample_stamp() if _SAMPLED.issuperset(names) else self._started
+        return max(self._changed_at.get(name, unchanged) for name in names)
+
+    def _sample_stamp(self) -> float:
+        return self._axis.sample_time + unix_offset_s()
 
     def _changed(self, changed: Iterable[str]) -> None:
-        """Post in the motor's order, but hold DMOV=1 back until all the rest has gone."""
+        """Post in the motor's order, but the limits after VAL, and DMOV=1 after all the rest."""
         values, names = self._values, list(changed)
         done = names[-1] == "DMOV" and bool(values.done)
+        stamps = self._stamps(names)
         alarm_event = set_alarm(self._alarm, values.condition, values.severity)
-        extra = dict.fromkeys(self._fields, alarm_event) if alarm_event else {}
+        posts = {name: _CHANGE for name in names if name in self._fields}
+        if "RBV" in stamps:
+            posts["RBV"] = self._readback_events()
+        if alarm_event:
+            for name in self._fields:
+                posts[name] = posts.get(name, alarm_event) | alarm_event
         if not SOURCES.isdisjoint(names):
             for name, shown in self._shown.items():
                 if (current := properties_of(values, name)) != shown:
                     self._shown[name] = current
-                    extra[name] = alarm_event | Event.PROPERTY
-        last_extra = extra.pop("DMOV", Event(0)) if done else Event(0)
-        for name in names[:-1] if done else names:
-            if name in self._fields or name == "RBV":
-                events = self._readback_events() if name == "RBV" else _CHANGE
-                self._post(name, events | extra.pop(name) if name in extra else events)
-        for name, events in extra.items():
-            self._post(name, events)
+                    posts[name] = posts.get(name, Event.PROPERTY) | Event.PROPERTY
+        for name in _USER_LIMITS:
+            if name in posts:
+                posts[name] = posts.pop(name)
+        last = posts.pop("DMOV", _CHANGE) if done else None
+        for name, events in posts.items():
+            self._post(name, events, stamps.get(name))
         self._update_others(names, done)
-        if done:
-            self._post("DMOV", _CHANGE | last_extra)
+        if last:
+            self._post("DMOV", last)
 
-    def _post(self, name: str, events: Event) -> None:
+    def _stamps(self, names: list[str]) -> dict[str, float]:
+        """A readback that a sample has changed has the sample's time. OFF, say, changes it now."""
+        sampled = {}
+        if "RMP" in names and not self._motor.redefining:
+            sampled = dict.fromkeys(_SAMPLED.intersection(names), self._sample_stamp())
+        stamps = dict.fromkeys(names, time.time()) | sampled
+        self._changed_at.update(stamps)
+        return stamps
+
+    def _post(self, name: str, events: Event, stamp: float | None = None) -> None:
         if channel := self._fields.get(name):
-            channel.post(self._values[name], events, self._timestamp(name))
-
-    def _timestamp(self, name: str) -> float | None:
-        return self._axis.sample_time + unix_offset_s() if name in _SAMPLED else None
+            channel.post(self._values[name], events, stamp)
 
     def _readback_events(self) -> Event:
         values, events = self._values.by_field, _CHANGE
@@ -131,8 +157,12 @@ class MotorPvs(Group):
             update(self.live("-MsgTxt"), fit(self._motor.message))
         if "DISP" in names or "DISA" in names or "DISV" in names:
             update(self.live("_able"), self._disabled)
-        if not _AFFECT_SPEED.isdisjoint(names) and (channel := self.live(":ActualVelocity")):
-            update(channel, self._axis.actual_speed)
+        if "EGU" in names or "PREC" in names:
+            for suffix, field in _SHOWN_AS.items():
+                if (channel := self.live(suffix)) and self._show_as(suffix, field):
+                    channel.post(channel.value, Event.PROPERTY)
+        if not _AFFECT_SPEED.isdisjoint(names):
+            self._update_speed()
         if done:
             for suffix in _TRACES:
                 if channel := self.live(suffix):
@@ -148,28 +178,49 @@ class MotorPvs(Group):
             self._disabled,
             choices=("Enable", "Disable"),
             put=lambda value, _: self._axis.puts.set_able(bool(value)),
+            timestamp=self._last_change("DISP", "DISA", "DISV"),
         )
+
+    def _make_message(self) -> Channel:
+        return text_channel(self._motor.message, timestamp=self._last_change(MESSAGE))
+
+    def _show_as(self, suffix: str, field: str) -> bool:
+        """Return whether the PV's properties have changed."""
+        before = self._beside.get(suffix)
+        self._beside[suffix] = properties_of(self._values, field)
+        return self._beside[suffix] != before
+
+    def _properties(self, suffix: str) -> Callable[[], Properties]:
+        if suffix not in _SHOWN_AS:
+            return lambda: Properties("sec", 6)
+        self._show_as(suffix, _SHOWN_AS[suffix])
+        return lambda: self._beside[suffix]
+
+    def _update_speed(self) -> None:
+        if channel := self.live(":ActualVelocity"):
+            update(channel, self._axis.actual_speed)
 
     def _make_actual_velocity(self) -> Channel:
         async def fetch() -> None:
-            update(channel, self._axis.actual_speed)  # a driver's parameter may have changed it
+            self._update_speed()  # the controller may have been found with other settings
 
-        channel = Channel(
+        return Channel(
             Kind.DOUBLE,
             self._axis.actual_speed,
-            properties=lambda: properties_of(self._values, "BVEL"),
+            properties=self._properties(":ActualVelocity"),
             fetch=fetch,
+            timestamp=self._last_change(*_AFFECT_SPEED),
         )
-        return channel
 
     def _trace(self, suffix: str) -> object:
         trace = self._axis.trace
         return trace.times + unix_offset_s() if suffix == ":Trace:Time" else trace.positions
 
     def _make_trace(self, suffix: str) -> Channel:
-        def properties() -> Properties:
-            if suffix == ":Trace:Time":
-                return Properties("sec", 6)
-            return Properties(self._values.units, self._values.precision)
-
-        return Channel(Kind.DOUBLE, self._trace(suffix), count=CAPACITY, properties=properties)
+        return Channel(
+            Kind.DOUBLE,
+            self._trace(suffix),
+            count=CAPACITY,
+            properties=self._properties(suffix),
+            timestamp=self._last_change("DMOV"),
+        )

@@ -1,6 +1,7 @@
 """A driver's parameters as PVs. A parameter is read from the wire only while someone looks."""
 
 import asyncio
+from collections.abc import Callable
 from functools import partial
 from itertools import count
 from typing import Any, Protocol
@@ -9,8 +10,10 @@ from drivers.contract import Access, Configurable, DriverError, Parameter, Power
 from drivers.links.link import Priority, urgency
 from drivers.supervisor import Supervisor
 from ioc.ca import Alarm, Channel, Event, Group, Properties, PutRefused
+from ioc.channels.sender import Put
 from ioc.motor.fields import Condition, Kind, Severity
-from ioc.pvs.channels import OFF_ON, completion_of, fit, set_alarm
+from ioc.motor.puts import Puts
+from ioc.pvs.channels import OFF_ON, completion_of, cut, set_alarm
 from ioc.runtime.tasks import spawn
 
 REFRESH_S = 1.0
@@ -44,10 +47,22 @@ class ParameterPvs:
         self.supervisor = supervisor
         self._watched: dict[_ParameterPv, None] = {}
         self._refresher: asyncio.Task[None] | None = None
+        self._axes: dict[Puts, Callable[[], None]] = {}
 
-    def serve(self, group: Group, stem: str, driver: Configurable, owner: Owner) -> None:
+    def add_axis(self, puts: Puts, on_write: Callable[[], None]) -> None:
+        """`on_write` is called when a parameter of the axis or the controller has been written."""
+        self._axes[puts] = on_write
+
+    def serve(
+        self, group: Group, stem: str, driver: Configurable, owner: Owner, axis: Puts | None = None
+    ) -> None:
+        """Serve the parameters of `axis`, or with none, those of the controller."""
         for parameter in driver.parameters:
-            group.serve(stem + parameter.pv_name, partial(self._make, driver, parameter, owner))
+            make = partial(self._make, driver, parameter, owner, axis)
+            group.serve(stem + parameter.pv_name, make)
+
+    def affected(self, axis: Puts | None) -> dict[Puts, Callable[[], None]]:
+        return {axis: self._axes[axis]} if axis else self._axes
 
     def watch(self, pv: "_ParameterPv", watched: bool) -> None:
         if not watched:
@@ -57,8 +72,10 @@ class ParameterPvs:
         if not self._refresher or self._refresher.done():
             self._refresher = spawn(self._refresh())
 
-    def _make(self, driver: Configurable, parameter: Parameter, owner: Owner) -> Channel:
-        return _ParameterPv(self, driver, parameter, owner).channel
+    def _make(
+        self, driver: Configurable, parameter: Parameter, owner: Owner, axis: Puts | None
+    ) -> Channel:
+        return _ParameterPv(self, driver, parameter, owner, axis).channel
 
     async def _refresh(self) -> None:
         for round_ in count(1):
@@ -74,9 +91,15 @@ class ParameterPvs:
 
 class _ParameterPv:
     def __init__(
-        self, pvs: ParameterPvs, driver: Configurable, parameter: Parameter, owner: Owner
+        self,
+        pvs: ParameterPvs,
+        driver: Configurable,
+        parameter: Parameter,
+        owner: Owner,
+        axis: Puts | None,
     ) -> None:
         self.parameter = parameter
+        self._axes = pvs.affected(axis)
         self._supervisor, self._driver, self._owner = pvs.supervisor, driver, owner
         kind = kind_of(parameter)
         on_wire = parameter.access not in (Access.CONFIG, Access.ACTION)
@@ -92,6 +115,7 @@ class _ParameterPv:
             alarm=Alarm(Condition.UDF, Severity.INVALID) if on_wire else None,
             properties=lambda: properties,
             put=self._put if parameter.writable else None,
+            pulses=parameter.access is Access.ACTION,
             fetch=self.fetch if on_wire else None,
             watch=partial(pvs.watch, self) if on_wire else None,
         )
@@ -110,7 +134,8 @@ class _ParameterPv:
         events = set_alarm(self.channel.alarm, *alarm)
         if value != self.channel.value:
             events |= Event.VALUE | Event.LOG
-        self.channel.post(value, events)
+        if events:
+            self.channel.post(value, events)
 
     def _served(self, value: Value) -> Value:
         if self.parameter.type is bool:
@@ -119,9 +144,9 @@ class _ParameterPv:
             return value
         if self.parameter.choices:
             return self._choices.index(str(value))
-        return fit(str(value), self.parameter.length + 1)
+        return cut(str(value), self.parameter.length)
 
-    def _put(self, served: Any, _: bool) -> "asyncio.Future[None] | None":
+    def _put(self, served: Any, put: Put) -> "asyncio.Future[None] | None":
         parameter = self.parameter
         if parameter.type is bool:
             served = bool(served)
@@ -136,14 +161,29 @@ class _ParameterPv:
         except ValueError as error:
             self._owner.complain(parameter.pv_name, str(error))
             raise PutRefused(str(error)) from None
-        return completion_of(self._apply(value))
+        turns: list[asyncio.Future[None]] = []
+        written = completion_of(self._apply(value, put, turns))
+        turns += [axis.make_way(put.sender, written) for axis in self._axes]
+        put.sender.acts_later(written)
+        return written
 
-    async def _apply(self, value: Value) -> None:
+    async def _apply(self, value: Value, put: Put, turns: list["asyncio.Future[None]"]) -> None:
+        was_held = not all(turn.done() for turn in turns)
+        await asyncio.gather(*turns)
+        if was_held and put.waits and put.sender.gone:
+            raise PutRefused("its client had gone before its turn came")
+        channel, is_action = self.channel, self.parameter.access is Access.ACTION
+        if is_action:
+            resting = channel.value
+            channel.post(self._served(value))
+            channel.post(resting)
         try:
             await self._owner.set_parameter(self.parameter.name, value)
         except DriverError as error:
             self._owner.complain(self.parameter.pv_name, str(error))
             raise
+        for on_write in self._axes.values():
+            on_write()
         self._owner.complain(self.parameter.pv_name, "")
-        if self.parameter.access is not Access.ACTION:
+        if not is_action:
             await self.fetch()

@@ -13,9 +13,9 @@ from ioc.config.model import AxisConfig
 from ioc.motor import coordinates, settings, speeds
 from ioc.motor.fields import FIELDS, SAVED
 from ioc.motor.motor import Motor
+from ioc.motor.outcomes import Completion
 from ioc.motor.position import Position
 from ioc.motor.puts import Puts
-from ioc.motor.requests import Completion
 from ioc.motor.settings import GAINS
 from ioc.motor.steps import Phase
 from ioc.motor.trace import Trace

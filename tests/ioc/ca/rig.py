@@ -29,8 +29,8 @@ class Mover:
         self.puts = []
         self.futures = []
 
-    def __call__(self, value, client_waits):
-        self.puts.append((value, client_waits))
+    def __call__(self, value, put):
+        self.puts.append((value, put.waits))
         self.futures.append(asyncio.get_running_loop().create_future())
         return self.futures[-1]
 

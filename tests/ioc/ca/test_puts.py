@@ -20,8 +20,8 @@ SPMG = ("Stop", "Pause", "Move", "Go")
 async def test_a_put_reaches_its_putter_with_no_task():
     seen = []
 
-    def put(value, client_waits):
-        seen.append((value, client_waits, asyncio.current_task()))
+    def put(value, put):
+        seen.append((value, put.waits, asyncio.current_task()))
 
     channel = Channel(Kind.DOUBLE, 0.0, put=put)
     async with serving({"a": channel}) as rig:
@@ -48,7 +48,7 @@ async def test_a_completion_follows_the_last_readback():
 
 async def test_the_last_put_wins_whichever_completes_last():
     mover = Mover()
-    val = Channel(Kind.DOUBLE, 0.0, put=lambda new, waits: val.post(new) or mover(new, waits))
+    val = Channel(Kind.DOUBLE, 0.0, put=lambda new, put: val.post(new) or mover(new, put))
     async with serving({"val": val}) as rig:
         client = await rig.client()
         pv = await client.create("val")
@@ -78,10 +78,10 @@ async def test_a_waiting_put_holds_up_neither_reads_nor_stop():
 @pytest.mark.parametrize("wait", [False, True])
 @pytest.mark.parametrize("later", [False, True])
 async def test_a_refusal_has_its_text_and_no_alarm_or_traceback(wait, later, caplog):
-    def refuse(value, client_waits):
+    def refuse(value, put):
         if not later:
             raise PutRefused("5 µm is too far")
-        future = Mover()(value, client_waits)
+        future = Mover()(value, put)
         asyncio.get_running_loop().call_soon(future.set_exception, PutRefused("5 µm is too far"))
         return future
 

@@ -1,0 +1,16 @@
+"""Text that a user chose, made fit for a log or a message."""
+
+import unicodedata
+
+# Controls, invisible formatting, halves of a character, and the ends of lines and paragraphs.
+_ESCAPED = frozenset(("Cc", "Cf", "Cs", "Zl", "Zp"))
+
+
+def printable(text: str) -> str:
+    """One line that a terminal shows and does not obey. µ, ° and the like stay as they are."""
+    if text.isprintable():
+        return text
+    return "".join(
+        each.encode("unicode_escape").decode() if unicodedata.category(each) in _ESCAPED else each
+        for each in text
+    )
