@@ -1,11 +1,12 @@
 """The board's one motor, as the contract sees it."""
 
-import math
+import asyncio
+from contextlib import suppress
 from dataclasses import replace
 
 from drivers.contract import Axis, AxisStatus, Capabilities, Profile, Refused, Settings, Value
-from drivers.prediction import travel_time_s
 from drivers.slcan.board import Board
+from drivers.slcan.monitor import Monitor
 from drivers.slcan.motion import Motion
 from drivers.slcan.parameters import (
     MOTOR_REGISTERS,
@@ -16,6 +17,9 @@ from drivers.slcan.parameters import (
 )
 from drivers.slcan.protocol import (
     CREEP,
+    HIGH,
+    LONGEST_MOVE,
+    LOW,
     MAX_POSITION,
     MAX_RATE,
     STEPS_PER_S,
@@ -23,10 +27,18 @@ from drivers.slcan.protocol import (
     Calibration,
     Command,
 )
-from drivers.slcan.servo import HIGH, LOW, Servo
+from drivers.slcan.servo import Servo
 
 # What the driver must know, and so reads from the board if it is not configured.
-NEEDED = ("in_position_window", "in_position_time", "limit_switches", "low_limit", "high_limit")
+NEEDED = ("in_position_window", "in_position_time", "limit_switches")
+LIMITS = ("low_limit", "high_limit")
+LEG_PAUSE_S = 0.1  # for a search to turn round in
+# The way back for a stage that gave while its counter was being set.
+RETURN_S, RETURN_POLL_S, FARTHEST_RETURN = 0.25, 0.02, 2000
+TOO_GENTLE = (
+    f"the board may be unable to leave its switch below {CREEP * STEPS_PER_S:g} steps/s "
+    f"or {CREEP * STEPS_PER_S2:g} steps/s²"
+)
 
 CAPABILITIES = Capabilities(
     -MAX_POSITION,
@@ -38,6 +50,8 @@ CAPABILITIES = Capabilities(
     enable=True,
     encoder=True,
     gains=("gain_p", "gain_i", "gain_d"),
+    counter_range=(-MAX_POSITION, MAX_POSITION),
+    longest_move=LONGEST_MOVE,
 )
 
 
@@ -52,10 +66,11 @@ class SlcanAxis(Axis):
         super().__init__(settings)
         self.parameters = offered(SUPERVISION_PARAMETERS, MOTOR_REGISTERS, over_can)
         self._board, self._over_can = board, over_can
-        self._servo = Servo(board, self.settings)
+        self._servo = Servo(board, self)
+        self._monitor = Monitor(board, self._servo, self)
         self._capabilities = CAPABILITIES
         self._rates: dict[Command, int] = {}  # what the board has
-        self._enabled: bool | None = None
+        self._narrower: dict[str, int] = {}  # limits that were found and kept, against the settings
         for name, value in self.settings.items():
             require_reachable(MOTOR_REGISTERS, name, over_can)
             self._take_note(name, value)
@@ -74,43 +89,48 @@ class SlcanAxis(Axis):
 
     async def connect(self, kept: bool) -> None:
         self.forget_rates()
-        powered = await self._servo.connect(restarted=not kept)
+        await self._servo.take_stock(restarted=not kept)
+        await self._apply_limits()
         for name, register in MOTOR_REGISTERS.items():
-            if name in self.settings:
+            if name in self.settings and name not in LIMITS:
                 await register.write(self._board, self.settings[name])
             elif name in NEEDED:
                 self._take_note(name, await register.read(self._board))
-        if self._enabled is None:
-            # A marked board whose servo is off was disabled on purpose, under an earlier process.
-            self._enabled = powered or not kept
-        if self._enabled and not powered:
-            await self._servo.hold()
+        await self._servo.start_up(restarted=not kept)
+
+    async def doubt_restart(self, status: AxisStatus) -> str:
+        sign = self._board.sign_of_use
+        return await super().doubt_restart(status) or (sign and f"and since power-on {sign}")
 
     async def release(self) -> None:
-        if self._servo.unregulated:
+        if self._servo.open_loop.driving:
             await self._servo.let_go()
 
     def forget_rates(self) -> None:
         self._rates.clear()
 
     async def status(self) -> AxisStatus:
-        status = await self._servo.status(only_if_done=False)
+        status = await self._monitor.status(only_if_done=False)
         assert status
-        return status
+        return self._with_limits(status)
 
     async def status_if_done(self) -> AxisStatus | None:
-        return await self._servo.status(only_if_done=True)
+        status = await self._monitor.status(only_if_done=True)
+        return status and self._with_limits(status)
 
     async def move(self, target: int, profile: Profile) -> None:
         low, high = self._capabilities.min_position, self._capabilities.max_position
         if not low <= target <= high:
             raise Refused(f"{target} is outside the board's range, {low}..{high}")
         await self._servo.require_rest()
-        profile = await self._load(profile, Command.SV, Command.SA)
         start = self._servo.position
         distance = 0 if start is None else target - start
+        if abs(distance) > MAX_POSITION:
+            raise Refused(f"a move of {abs(distance)} steps is longer than {LONGEST_MOVE}")
+        profile = await self._load(profile, Command.SV, Command.SA)
+        self._hint("")
         motion = Motion(target, (distance > 0) - (distance < 0), profile.steps_per_s)
-        await self._servo.start(Command.MA, target, motion, travel_time_s(distance, profile))
+        await self._servo.start(Command.MA, target, motion)
 
     async def home(self, direction: int, profile: Profile) -> None:
         mode = Calibration[str(self.settings["home_mode"]).upper()]
@@ -119,25 +139,38 @@ class SlcanAxis(Axis):
             raise Refused(f"home_mode needs the {side} switch, which limit_switches leaves out")
         await self._servo.require_rest()
         profile = await self._load(profile, Command.SCV, Command.SCA)
-        # Time enough for the slowest leg to get up to speed and leave the in-position window.
-        slowest = profile.steps_per_s / (1 if mode is Calibration.INDEX else CREEP)
-        still_s = (
-            profile.steps_per_s / profile.steps_per_s2 + 2 * (self._servo.window + 1) / slowest
-        )
+        slowest, still_s = profile.steps_per_s, profile.steps_per_s / profile.steps_per_s2
+        self._hint("")
+        if mode is not Calibration.INDEX:
+            # The board may take whole sixteenths of its units.
+            speed, ramp = self._rates[Command.SCV], self._rates[Command.SCA]
+            slowest = (speed // CREEP or speed / CREEP) * STEPS_PER_S
+            still_s += LEG_PAUSE_S
+            self._hint(TOO_GENTLE if min(speed, ramp) < CREEP else "")
+        # Time enough for the slowest leg to get up to speed, and further than dither goes.
+        still_s += 2.5 * (self._servo.window + 1) / slowest
         motion = Motion(steps_per_s=profile.steps_per_s, home_still_s=still_s)
-        await self._servo.start(Command.CA, mode + (direction > 0), motion, math.inf)
+        await self._servo.start(Command.CA, mode + (direction > 0), motion)
 
     async def stop(self) -> None:
         await self._servo.stop()
 
+    async def kill(self) -> None:
+        await self._servo.kill()
+
     async def set_position(self, position: int) -> None:
         if abs(position) > MAX_POSITION:
             raise Refused(f"{position} is outside the counter's range, ±{MAX_POSITION}")
-        await self._servo.set_position(position)
+        if 0 < (given := abs(await self._servo.set_position(position))) <= FARTHEST_RETURN:
+            speed = max(given / RETURN_S, CREEP * STEPS_PER_S)
+            with suppress(Refused):  # it then stays where it is, with a true count
+                await self.move(position, Profile(speed, 10 * speed))
+                while (await self.status()).moving:
+                    await asyncio.sleep(RETURN_POLL_S)
 
     async def enable(self, on: bool) -> None:
-        self._enabled = on
-        await (self._servo.hold() if on else self._servo.let_go())
+        self.power_choice = on
+        await (self._servo.enable() if on else self._servo.let_go())
 
     async def read(self, name: str) -> Value:
         require_reachable(MOTOR_REGISTERS, name, self._over_can)
@@ -153,27 +186,61 @@ class SlcanAxis(Axis):
             limits[name] = int(value)
             if limits["low_limit"] > limits["high_limit"]:
                 raise Refused("low_limit would be above high_limit")
-        if name in MOTOR_REGISTERS:
+            await self._write_limit(name, int(value))
+        elif name == "pwm":
+            await self._servo.drive(int(value))
+        elif name in MOTOR_REGISTERS:
             await MOTOR_REGISTERS[name].write(self._board, value)
             self._take_note(name, value)
+
+    async def _apply_limits(self) -> None:
+        """The settings may narrow the board's limits, but widen only what they put there."""
+        found = {name: int(await MOTOR_REGISTERS[name].read(self._board)) for name in LIMITS}
+        wanted = {name: int(self.settings.get(name, found[name])) for name in LIMITS}
+        low, high = (
+            wanted[name] if found[name] == self.memo.get(name) else pick(wanted[name], found[name])
+            for name, pick in zip(LIMITS, (max, min), strict=True)
+        )
+        for name, limit in zip(LIMITS, (low, high) if low <= high else found.values(), strict=True):
+            self._narrower.pop(name, None)
+            if limit != found[name]:
+                await self._write_limit(name, limit)
+            elif limit != wanted[name]:
+                self._narrower[name] = limit
+            self._take_note(name, limit)
+
+    async def _write_limit(self, name: str, limit: int) -> None:
+        await MOTOR_REGISTERS[name].write(self._board, limit)
+        self.memo.note(name, limit)
+        self._narrower.pop(name, None)
+        self._take_note(name, limit)
+
+    def _with_limits(self, status: AxisStatus) -> AxisStatus:
+        if status.note or not self._narrower:
+            return status
+        kept = " and ".join(f"{name} = {limit}" for name, limit in self._narrower.items())
+        return replace(status, note=f"The board was found with {kept}, which is not widened")
+
+    def _hint(self, hint: str) -> None:
+        if hint != self._capabilities.stuck_hint:
+            self._capabilities = replace(self._capabilities, stuck_hint=hint)
 
     def _take_note(self, name: str, value: Value) -> None:
         servo, able = self._servo, self._capabilities
         match name:
             case "in_position_window":
-                servo.window = int(value)
-                able = replace(able, tolerance_steps=servo.window)
+                able = replace(able, tolerance_steps=int(value))
             case "in_position_time":
-                servo.dwell_s = int(value) / 1000
-                able = replace(able, settle_s=servo.dwell_s)
+                able = replace(able, settle_s=int(value) / 1000)
             case "limit_switches":
-                servo.heeded_switches = SIDES.index(value)
+                heeded = servo.heeded_switches = SIDES.index(value)
+                able = replace(
+                    able, has_low_switch=bool(heeded & LOW), has_high_switch=bool(heeded & HIGH)
+                )
             case "low_limit":
                 able = replace(able, min_position=max(int(value), -MAX_POSITION))
             case "high_limit":
                 able = replace(able, max_position=min(int(value), MAX_POSITION))
-            case "pwm":
-                servo.unregulated = bool(value)
         self._capabilities = able
 
     async def _load(self, profile: Profile, speed: Command, ramp: Command) -> Profile:

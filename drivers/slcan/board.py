@@ -6,13 +6,14 @@ from collections import Counter
 from contextlib import suppress
 
 from drivers.clock import now
-from drivers.errors import CommError, PowerLost
-from drivers.slcan.protocol import BoardError, Command, Config, Error
+from drivers.errors import CommError, PowerLost, Refused
+from drivers.slcan.protocol import MAX_POSITION, POWERED, BoardError, Command, Config, Error, Status
 from drivers.slcan.transport import Reading, Transport
 
 # Kept in the board's user value C, which is 0 after power-on. Short, since it is read by the digit.
 MARKER = 7391
 CONNECTED = 5826  # stands there between `connect` and `mark`, so that no restart goes unseen
+DISTURBED = 5827  # in its place, where the board was not as a restart leaves it
 MOST_READS = 11
 MEASURED = (Command.RP, Command.PE, Command.RAD, Command.RIN)  # may differ at every read
 
@@ -21,6 +22,7 @@ class Board:
     def __init__(self, transport: Transport) -> None:
         self.transport = transport
         self.writing = asyncio.Lock()  # several settings share the configuration word
+        self.sign_of_use = ""  # what, at the last `connect`, spoke against a plain restart
         self._marked = False
         self._restarted = False
         self._marker_read_at = -math.inf
@@ -50,10 +52,11 @@ class Board:
     async def read(self, command: Command, value: int = 0) -> int:
         return (await self.confirmed(command, value, quick=command in MEASURED)).value
 
-    async def write(self, command: Command, value: int = 0) -> None:
-        """For a command that does no harm if it is obeyed twice."""
+    async def write(self, command: Command, value: int = 0) -> float:
+        """For a command that does no harm if it is obeyed twice. Return when it last was."""
         for _ in range(self.transport.acknowledgements(command)):
-            await self.transport.ask(command, value)
+            reading = await self.transport.ask(command, value)
+        return reading.time
 
     async def close_loop(self) -> None:
         """Enter position mode, which holds the motor where it is."""
@@ -68,18 +71,41 @@ class Board:
 
     async def connect(self) -> bool:
         """Return whether the marker is there."""
-        self._marked = self._restarted = False
-        kept = await self.read(Command.RPARAMC) == MARKER
-        if not kept:
-            await self.write(Command.SPARAMC, CONNECTED)
+        try:
+            found = await self.read(Command.RPARAMC)
+        except BoardError as refusal:
+            raise Refused(f"{refusal}; the driver needs firmware 1.28 or later") from None
         # A program that starts with the board may close the loop by itself.
         self._runs_program = bool(await self.read(Command.RSYSCON) & Config.AUTOSTART)
-        return kept
+        if found != MARKER:
+            self.sign_of_use = await self._find_sign_of_use(found)
+            await self.write(Command.SPARAMC, DISTURBED if self.sign_of_use else CONNECTED)
+        self._marked = self._restarted = False
+        return found == MARKER
+
+    async def _find_sign_of_use(self, found: int) -> str:
+        """`found` is what stands in the marker's place."""
+        if found not in (0, CONNECTED):
+            return "user value C has been written"
+        flags = await self.read(Command.SS)
+        if flags & Status.CALIBRATED:
+            return "a home search has run"
+        if found == CONNECTED or self._runs_program:  # either may have done what follows
+            return ""
+        if flags & POWERED:
+            return "the servo has been switched on"
+        if await self.read(Command.RPARAMA) or await self.read(Command.RPARAMB):
+            return "a user value has been written"
+        low, high = await self.read(Command.RNEGLIMIT), await self.read(Command.RPOSLIMIT)
+        return "its limits have been set" if min(-low, high) < MAX_POSITION else ""
+
+    async def has_marker(self) -> bool:
+        return await self.read(Command.RPARAMC) == MARKER
 
     async def mark(self) -> None:
         """Look before each try: a write that was simply repeated could land after a restart."""
         for _ in range(MOST_READS):
-            if (found := await self.read(Command.RPARAMC)) != CONNECTED:
+            if (found := await self.read(Command.RPARAMC)) not in (CONNECTED, DISTURBED):
                 break
             with suppress(CommError):
                 await self.transport.ask(Command.SPARAMC, MARKER, repeatable=False)

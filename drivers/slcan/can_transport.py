@@ -7,7 +7,7 @@ after a request for the same command has gone unanswered.
 import math
 
 from drivers.clock import now
-from drivers.errors import CommError, LinkDown
+from drivers.errors import CommError, LinkDown, Refused
 from drivers.links.can_bus import CanBus, Frame
 from drivers.slcan import protocol
 from drivers.slcan.protocol import BoardError, Command
@@ -28,6 +28,7 @@ class CanTransport(Transport):
         self._input_id, self._output_id, self._extended = input_id, output_id, extended
         self._timeout_s = timeout_s + EXCHANGE_BITS / link.address.bitrate
         self._unanswered_at: dict[Command, float] = {}
+        self._other_board_wanted = False
 
     async def ask(self, command: Command, value: int = 0, *, repeatable: bool = True) -> Reading:
         reply, time = await self._transact(command, value, repeatable)
@@ -44,6 +45,13 @@ class CanTransport(Transport):
         return protocol.decode_identity((await self.ask(Command.ID)).value)
 
     async def console(self, line: str) -> str:
+        # What follows an `se` is meant for another board, so it must not reach this one.
+        self._other_board_wanted |= "".join(line.lower().split()).startswith(Command.SE.mnemonic)
+        if self._other_board_wanted:
+            raise Refused(
+                "se works over RS232 only, so nothing more is sent; "
+                "start again with the other board's input_id and output_id"
+            )
         command, value = protocol.parse_typed(line)
         try:
             reply = await self.ask(command, value, repeatable=False)

@@ -170,6 +170,10 @@ SUPERVISION_PARAMETERS = (
     Parameter("settle_timeout_s", float, SETTING,
               "How long past its in-position time a motor may take to settle",
               2.0, 0.05, 600, unit="s"),
+    Parameter("pwm_timeout_s", float, SETTING, "Open-loop drive is ended after so long",
+              10.0, 0.1, 86_400, unit="s", dangerous=True),
+    Parameter("pwm_travel_limit", int, SETTING, "Open-loop drive is ended after so far",
+              20_000, 1, MAX_POSITION, unit="steps", dangerous=True),
 )
 
 # Settings are applied in this order, before the loop is closed.
@@ -208,8 +212,8 @@ MOTOR_REGISTERS = _by_name(
     _rate("home_speed", "Top speed of the last home search", Command.RCV, STEPS_PER_S),
     _rate("home_acceleration", "Ramp of the last home search", Command.RCA, STEPS_PER_S2),
     Register(Parameter("pwm", int, EXPLICIT,
-                       "Drive a disabled motor unregulated, heeding no limit switch; 0 ends it",
-                       low=-255, high=255, dangerous=True, at_rest=True),
+                       "Drive a disabled motor unregulated; 0 ends it",
+                       low=-255, high=255, dangerous=True, drives=True),
              Command.RPWM, Command.SPWM),
 )
 # fmt: on

@@ -9,9 +9,8 @@ from drivers.links.serial_line import SerialLine
 from drivers.slcan import protocol
 from drivers.slcan.can_transport import CanTransport
 from drivers.slcan.parameters import MAX_EXTENDED_ID, MAX_STANDARD_ID
-from drivers.slcan.protocol import Command
+from drivers.slcan.protocol import ADDRESSES, Command
 from drivers.slcan.serial_transport import SerialTransport
-from drivers.slcan.terminal import ADDRESSES
 from drivers.slcan.transport import Transport
 
 Progress = Callable[[int, int], None]

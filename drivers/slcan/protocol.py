@@ -1,17 +1,21 @@
 """The board's commands and replies, as RS232 lines and as CAN frames. No I/O."""
 
 import re
+from contextlib import suppress
 from enum import IntEnum, IntFlag
 
 from drivers.errors import CommError, Refused
 
 MAX_POSITION = 2**25 - 1
+# A distance may have no more bits than the counter, and counts from a set point near the position.
+LONGEST_MOVE = 2**25 - 2**16
 STEPS_PER_S = 15.625  # for one unit of sv or scv
 STEPS_PER_S2 = 250.0  # for one unit of sa or sca
 MAX_RATE = 2**15 - 1  # in either unit
 CREEP = 16  # a calibration leaves its switch this many times slower
 VOLTS_PER_COUNT = 5 / 1023
 
+ADDRESSES = range(16)
 CR = b"\r"
 ERROR_MARK = b"-1UC"
 FRAME_BYTES = 6
@@ -116,6 +120,14 @@ class Status(IntFlag):
     CALIBRATED = 64
 
 
+# Plain numbers, since arithmetic on an IntFlag costs more than the rest of an idle poll.
+LOW, HIGH = Status.LOW_SWITCH.value, Status.HIGH_SWITCH.value
+HOLDING, IN_POSITION = Status.POSITION_MODE.value, Status.IN_POSITION.value
+RUNNING = (Status.MOVE | Status.VELOCITY_MODE).value
+POWERED = (Status.POSITION_MODE | Status.VELOCITY_MODE).value
+PROGRESS = (Status.MOVE | Status.IN_POSITION).value
+
+
 class Config(IntFlag):
     LCD = 1
     KNOB = 2
@@ -205,6 +217,13 @@ def decode_text(reply: bytes) -> str:
     return "\n".join(filter(None, shown))
 
 
+def is_prose(line: bytes) -> bool:
+    """Whether a line of a reply is neither empty nor a number, nor yet marked as an error."""
+    body = line.strip(b" \r\n")
+    numeric = _DECIMAL.fullmatch(body) or _HEXADECIMAL.fullmatch(body)
+    return bool(body) and not numeric and ERROR_MARK not in body
+
+
 def decode_line(command: Command, reply: bytes) -> int:
     """Return the number that answers a read, in either of the board's formats; 0 for a write."""
     body = reply.strip(b" \r\n")
@@ -240,6 +259,17 @@ def decode_frame(command: Command, value: int, data: bytes) -> int:
 def decode_identity(value: int) -> str:
     """For the reply to `id` over CAN."""
     return f"SLCAN, software version {value >> 24 & 0xFF}, serial number {value & 0xFFFF}"
+
+
+def typed_selection(line: str) -> int | None:
+    """Return the address in a typed `se`, or None for any other command."""
+    command = "".join(line.lower().split())
+    if not command.startswith(Command.SE.mnemonic):
+        return None
+    with suppress(Refused):
+        if (address := parse_typed(command)[1]) in ADDRESSES:
+            return address
+    raise Refused(f"se takes an address from 0 to {ADDRESSES[-1]}")
 
 
 def parse_typed(line: str) -> tuple[Command, int]:

@@ -27,6 +27,7 @@ class SerialTransport(Transport):
     def __init__(self, link: SerialLine, address: int, timeout_s: float) -> None:
         self.link = link
         self._address, self._timeout_s = address, timeout_s
+        self._typed_to: int | None = address  # the console's board; None after a bad `se`
         self._spellings: dict[Command, str] = {}
         self._doubted: tuple[str, int] | None = None  # the last line and its error number
 
@@ -67,12 +68,20 @@ class SerialTransport(Transport):
 
     async def console(self, line: str) -> str:
         line = line.strip().lower()
+        try:
+            selection = protocol.typed_selection(line)
+        except Refused:
+            self._typed_to = None  # what follows is meant for another board
+            raise
+        if selection is not None:
+            self._typed_to = selection
+            return await self._transact(_selected, line, True, selection)
+        if self._typed_to is None:
+            raise Refused("no board is selected; choose one with se")
         if not (line.isascii() and line.isprintable() and 0 < len(line) <= LONGEST_TYPED):
             raise Refused(f"a command is 1 to {LONGEST_TYPED} ASCII characters, such as ma 1000")
 
         async def exchange(terminal: Terminal) -> str:
-            if line.replace(" ", "").startswith(Command.SE.mnemonic):
-                terminal.selected = None
             reply = await terminal.enter(line, STORING_S if line == Command.PG.mnemonic else 0)
             # rss and rrsyscon answer in many lines.
             text = protocol.decode_text(reply + await self.link.settle(self._timeout_s, 2.0))
@@ -80,7 +89,7 @@ class SerialTransport(Transport):
                 return f"{text}\n{BoardError(line, await _error_number(terminal))}"
             return text or "done"
 
-        return await self._transact(exchange, line, False)
+        return await self._transact(exchange, line, False, self._typed_to)
 
     async def report(self) -> list[tuple[str, str]]:
         async def raw_answer(line: str) -> str:
@@ -118,14 +127,19 @@ class SerialTransport(Transport):
         return await self._transact(exchange, line, repeatable)
 
     async def _transact(
-        self, exchange: Callable[[Terminal], Awaitable[T]], meaning: str, repeatable: bool
+        self,
+        exchange: Callable[[Terminal], Awaitable[T]],
+        meaning: str,
+        repeatable: bool,
+        address: int | None = None,
     ) -> T:
+        board = self._address if address is None else address
         is_stop = stopping.get()
 
         async def attempt() -> T:
             terminal = Terminal.of(self.link)
             try:
-                await terminal.attend(self._address, self._timeout_s, yields=not is_stop)
+                await terminal.attend(board, self._timeout_s, yields=not is_stop)
                 return await exchange(terminal)
             except CommError:
                 terminal.note_noise()
@@ -141,6 +155,11 @@ class SerialTransport(Transport):
                     continue
         finally:
             waited_on.stops_waiting -= is_stop
+
+
+async def _selected(terminal: Terminal) -> str:
+    await terminal.enter(Command.SS.mnemonic)  # one that was selected already may have gone
+    return f"board {terminal.selected} is selected"
 
 
 async def _error_number(terminal: Terminal) -> int:

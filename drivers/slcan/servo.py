@@ -6,87 +6,138 @@ A reply that is the expected one is believed at once; any other is read again.
 
 import asyncio
 import math
-from collections.abc import Mapping
 from contextlib import suppress
 
 from drivers.clock import now
-from drivers.contract import AxisStatus, CommError, LinkDown, PowerLost, Refused, Value
+from drivers.contract import Axis, CommError, LinkDown, PowerLost, Refused
 from drivers.links.link import ATTEMPTS, Priority, urgency
+from drivers.slcan import counter
 from drivers.slcan.board import Board
+from drivers.slcan.drift import Drift
 from drivers.slcan.motion import Motion
-from drivers.slcan.protocol import BoardError, Command, Status
-from drivers.slcan.transport import VOTES_IN_DOUBT, Reading, stop_urgency
+from drivers.slcan.open_loop import OpenLoop
+from drivers.slcan.power import Loop, Power
+from drivers.slcan.protocol import (
+    HIGH,
+    HOLDING,
+    IN_POSITION,
+    LOW,
+    POWERED,
+    PROGRESS,
+    RUNNING,
+    BoardError,
+    Command,
+    Status,
+)
+from drivers.slcan.transport import Reading, stop_urgency
 
-MARKER_EVERY_S = 1.5
-MARKER_AT_LEAST_EVERY_S = 2.5  # even where it delays the end of a move
-AT_SWITCH_S = 0.05  # for a motor halted by a switch, in case the board never says in position
-
-# Plain numbers, since arithmetic on an IntFlag costs more than the rest of an idle poll.
-LOW, HIGH = Status.LOW_SWITCH.value, Status.HIGH_SWITCH.value
-HOLDING, IN_POSITION = Status.POSITION_MODE.value, Status.IN_POSITION.value
-RUNNING = (Status.MOVE | Status.VELOCITY_MODE).value
-POWERED = (Status.POSITION_MODE | Status.VELOCITY_MODE).value
-PROGRESS = (Status.MOVE | Status.IN_POSITION).value
+UNREAD = -1  # for a status word that a command has outdated
+FIRST_TRIES = 3  # at a status word before a stop, where there is no earlier one to go by
+# A loop with swapped leads runs away as soon as it is closed, and an idle poll is a long way off.
+WATCHES, WATCH_S = 10, 0.025
 
 
 class Servo:
-    def __init__(self, board: Board, settings: Mapping[str, Value]) -> None:
-        self.window = 0  # steps
-        self.dwell_s = 0.0
+    """The commands, and what they leave behind. `Monitor` makes a status of it."""
+
+    def __init__(self, board: Board, axis: Axis) -> None:
         self.heeded_switches = LOW | HIGH  # an input with nothing wired to it reads as pressed
-        self.unregulated = False
         self.position: int | None = None  # as last seen at rest
-        self._board, self._transport, self._settings = board, board.transport, settings
-        self._flags = -1
-        self._motion: Motion | None = None
-        self._hold_owed = False  # the loop should be closed, and has not been seen to be
-        self._homed = False
-        self._stall = ""
+        self.flags = UNREAD
+        self.motion: Motion | None = None
+        self.homed = False
+        self.stall = ""  # stands until the next motion
+        self.power, self.open_loop = Power(board, axis), OpenLoop(board, axis)
+        self.drift = Drift(board)
+        self._board, self._transport, self._axis = board, board.transport, axis
+        self._found_disabled = False
 
-    async def connect(self, restarted: bool) -> bool:
-        """Take stock. Return whether the servo is on, or was when a stop got only half way."""
-        self._motion, self._flags, self.position = None, -1, None
+    @property
+    def window(self) -> int:
+        return self._axis.capabilities.tolerance_steps
+
+    async def take_stock(self, restarted: bool) -> None:
+        """Whatever must not be on is switched off."""
         if restarted:
-            self._stall, self._homed, self.unregulated = "", False, False
+            self.stall, self.homed, self.motion, self.power.loop = "", False, None, Loop.OPEN
+        elif self.motion and not self.motion.halted:
+            self.motion = None
+        self.flags, self.position = UNREAD, None
         flags = await self._read_flags()
-        self.position = (await self._board.confirmed(Command.RP, quick=True)).value
-        if flags & RUNNING:
-            self._motion = Motion()
-        return bool(flags & POWERED) or self._hold_owed
+        if not flags & POWERED and await self.open_loop.left_on():
+            if self.open_loop.driving and not restarted:
+                self.stall = "Open-loop drive was ended, since contact had been lost"
+            await self._end_drive()
+        self.open_loop.ended()
+        await self._heed_power(flags)
+        reading = await self._board.confirmed(Command.RP, quick=True)
+        self.position = reading.value
+        self.drift.rests_at(reading)
+        if self.flags & RUNNING:
+            self.motion = Motion()
+        if not restarted:
+            self._found_disabled = self.power.loop is Loop.OPEN
 
-    async def status(self, only_if_done: bool) -> AxisStatus | None:
-        self._board.require_no_restart()
-        flags = await self._flags_once_held()
-        if flags & RUNNING:
-            self._motion = self._motion or Motion()
-            self._motion.note_moving()
-            self._homed = False
-        under_way = self._motion and await self._under_way(self._motion, flags)
-        if not under_way and (status := await self._status_at_rest(flags)):
-            return status
-        return None if only_if_done else await self._status_in_motion()
+    async def start_up(self, restarted: bool) -> None:
+        """A marked board whose servo is off was disabled on purpose, or has tripped."""
+        wanted = restarted and (self._axis.power_choice or not self._found_disabled)
+        if self.power.loop is Loop.OWED or (wanted and self.power.loop is Loop.OPEN):
+            await self._switch_on()
+        else:
+            await asyncio.sleep(2 * WATCH_S)  # for a changing count to show in the first status
+
+    async def enable(self) -> None:
+        await self._board.check_marker()
+        if self.open_loop.driving:
+            await self.let_go()
+        self.power.forgive()
+        self.stall = ""
+        self._found_disabled = False
+        await self._switch_on()
+
+    async def let_go(self) -> None:
+        self.flags = UNREAD
+        await self.power.open()
+        self.open_loop.ended()
+        self.motion = None
+
+    async def drive(self, pwm: int) -> None:
+        if pwm and self.power.lockout:
+            raise Refused(self.power.lockout)
+        await self._board.check_marker()
+        if (flags := await self._read_flags(exactly=True)) & POWERED:
+            raise Refused("the servo must be disabled first")
+        if not pwm:
+            await self._end_drive()
+            return
+        start = await self._board.confirmed(Command.RP, quick=True)
+        self.drift.rests_at(start)
+        self.stall, self.homed, self.motion = "", False, None
+        await self.open_loop.drive(pwm, start.value, flags & self.heeded_switches)
 
     async def require_rest(self) -> None:
         self._board.require_no_restart()
-        if self._motion and await self._read_flags(exactly=True) & RUNNING:
-            raise Refused("the motor is still moving")
+        if self.power.lockout:
+            raise Refused(self.power.lockout)
+        await self._require_still(bool(self.motion))
 
-    async def start(self, command: Command, value: int, motion: Motion, takes_s: float) -> None:
+    async def start(self, command: Command, value: int, motion: Motion) -> None:
         """Send `ma` or `ca`. After any doubt, see what the board has done before trying again."""
-        if self._hold_owed:
-            await self._flags_once_held()
+        if self.power.loop is Loop.OWED:
+            await self.checked_flags()
         await self._board.check_marker(older_than_s=math.inf)
-        self._stall, self._homed = "", False
-        before = self._flags, self.position
+        self.stall, self.homed = "", False
+        before = self.flags, self.position
         motion.last = Reading(self.position or 0, now())
+        self.drift.rests_at(motion.last)
         needed, failure = self._transport.acknowledgements(command), "the board did not start"
         for _ in range(ATTEMPTS + needed):
-            self._motion = motion
+            self.motion = motion
             try:
                 await self._transport.ask(command, value, repeatable=False)
                 needed -= 1
             except BoardError:
-                self._motion = None
+                self.motion = None
                 await self._board.check_marker()
                 raise
             except LinkDown:
@@ -94,115 +145,192 @@ class Servo:
             except CommError as error:
                 failure = str(error)
             if not needed or await self._has_started(motion, *before):
-                motion.accepted, motion.ramp_ends_at = True, now() + takes_s
-                motion.note_moving()
+                motion.accepted_at = now()
+                self.power.seen_closed()
                 return
         raise CommError(failure)
 
     async def stop(self) -> None:
-        """`st` drops the current, so it is sent only to a motor that is moving or has none."""
-        motion = self._motion
-        with stop_urgency():
-            if motion and not motion.halted and await self._seems_to_run(motion):
+        """`st` is always sent. `pm` follows only where the loop was closed."""
+        with stop_urgency(), suppress(PowerLost):
+            if await self._loop_is_closed():
                 await self._halt()
                 return
-            flags = await self._read_flags(exactly=True)
-            if not flags & POWERED:
-                await self._board.write(Command.ST)  # ends spwm
-                self.unregulated = False
-                if self._hold_owed:
-                    with suppress(PowerLost):
-                        await self.hold()
-            elif flags & RUNNING or (self._motion and _unfinished(self._motion, flags)):
+            await self._end_drive()
+            if self.power.loop is Loop.OWED:
+                await self.power.close()
+
+    async def kill(self) -> None:
+        """Leave the motor without current, unless the last stop turns out to have worked."""
+        try:
+            with stop_urgency(), urgency(Priority.STOP, attempts=1):
+                flags = (await self._board.confirmed(Command.SS, quick=True)).value
+        except CommError:
+            flags = 0
+        if flags & POWERED and (flags & PROGRESS != IN_POSITION or self.drift.moving):
+            await self.lock_out("The motor did not come to rest after a stop")
+        else:
+            await self.stop()
+
+    async def set_position(self, position: int) -> int:
+        """Return how far from it the loop has caught a stage that gave while it had no current."""
+        await self._board.check_marker()
+        await self._require_still(True)
+        before = await self._board.confirmed(Command.RP, quick=True)
+        if before.value == position:
+            return 0
+        held = bool(self.flags & HOLDING) or self.power.loop is Loop.OWED
+        self.position, self.motion, self.flags = None, None, UNREAD
+        self.drift.rests_at(None)
+        await (self.power.interrupt() if held else self._end_drive())
+        try:
+            given = await counter.rename(self._board, before, position)
+        finally:
+            if held:
+                await self.power.close()
+        self.position = position + given
+        await self._board.check_marker()
+        return given if held else 0
+
+    async def checked_flags(self) -> int:
+        """Read the status word, and see to it that the loop is as it should be."""
+        await self._heed_power(await self._read_flags())
+        for _ in range(1 + self._transport.votes(Command.PM)):
+            if self.power.loop is not Loop.OWED:
+                break
+            await self.power.close()
+            await self._read_flags(exactly=True)
+        if self.power.loop is Loop.OWED:
+            await self._found_off("The board does not keep its servo on")
+        return self.flags
+
+    async def check_following_error(self, at_rest: bool) -> bool:
+        """Return whether it has tripped."""
+        limit = int(self._axis.settings["following_error_limit"])
+        if not limit or abs((reading := await self._transport.ask(Command.PE)).value) <= limit:
+            return False
+        error = (await self._board.confirmed(Command.PE, first=reading, quick=True)).value
+        if abs(error) > limit:
+            await self.trip(f"Following error of {error} steps, over {limit}", at_rest)
+        return abs(error) > limit
+
+    async def trip(self, reason: str, at_rest: bool) -> None:
+        if at_rest or self.power.has_tripped:
+            when = "at rest (blocked, or its leads swapped?)" if at_rest else "as a second trip"
+            await self.lock_out(f"{reason}, {when}")
+        else:
+            self.power.note_trip()
+            self.stall = f"{reason}; the next move clears this"
+            with stop_urgency():
                 await self._halt()
 
-    async def hold(self) -> None:
-        """Close the loop, unless the board has restarted and so lost its motor's settings."""
-        await self._board.check_marker()
-        await self._close_loop()
+    async def lock_out(self, reason: str) -> None:
+        self.motion, self.homed, self.stall, self.flags = None, False, "", UNREAD
+        with stop_urgency():
+            await self.power.lock_out(reason)
 
-    async def let_go(self) -> None:
-        self._hold_owed = False
-        await self._board.write(Command.ST)
-        self._motion, self.unregulated = None, False
+    def at_switch(self, motion: Motion, flags: int) -> bool:
+        either = motion.homing or not motion.direction
+        ahead = LOW | HIGH if either else HIGH if motion.direction > 0 else LOW
+        return bool(flags & self.heeded_switches & ahead)
 
-    async def set_position(self, position: int) -> None:
-        await self._board.check_marker()
-        flags = await self._read_flags(exactly=True)
-        if flags & RUNNING:
+    async def _require_still(self, ask: bool) -> None:
+        unflagged = self.drift.moving or self.open_loop.driving
+        if unflagged or (ask and await self._read_flags(exactly=True) & RUNNING):
             raise Refused("the motor is still moving")
-        if (await self._board.confirmed(Command.RP, quick=True)).value == position:
-            return
-        self._hold_owed |= bool(flags & HOLDING)
-        self.position, self._motion, self._flags = None, None, -1
+
+    async def _switch_on(self) -> None:
+        self.flags = UNREAD
+        await self.power.close()
+        for _ in range(WATCHES):
+            if not await self.checked_flags() & HOLDING or self.flags & RUNNING:
+                return
+            if not self.flags & IN_POSITION and await self.check_following_error(at_rest=True):
+                return
+            await asyncio.sleep(WATCH_S)
+        if self.drift.moving:  # it has been caught
+            self.drift.rests_at(None)
+
+    async def _end_drive(self) -> None:
+        """For a loop that is open already."""
         await self._board.write(Command.ST)
-        try:
-            await self._board.write(Command.SP, position)
-        finally:
-            if self._hold_owed:
-                await self._close_loop()
-        self.position, self.unregulated = position, False
-        await self._board.check_marker()
+        self.open_loop.ended()
 
-    async def _seems_to_run(self, motion: Motion) -> bool:
-        """Decide with at most one exchange, since a stop is waiting."""
-        if motion.surely_moving:
+    async def _loop_is_closed(self) -> bool:
+        """Decide with one exchange at most, as a rule, since a stop is waiting."""
+        power = self.power
+        if power.forbidden or (power.loop is Loop.CLOSED and power.just_seen_closed):
             return True
-        try:
-            with urgency(Priority.STOP, attempts=1):
-                return bool((await self._transport.ask(Command.SS)).value & RUNNING)
-        except CommError:
-            # The board may hear us even so. It may also have restarted, so pm has to wait.
-            self._hold_owed, self._flags = True, -1
-            await self._board.write(Command.ST)
-            self._motion = Motion(halted=True)
+        if power.loop is Loop.OPEN:
             return False
-
-    async def _close_loop(self) -> None:
-        self._hold_owed, self._flags = True, -1
-        await self._board.close_loop()
-        self.unregulated = False
-
-    async def _flags_once_held(self) -> int:
-        flags = await self._read_flags()
-        if self._hold_owed:
-            await self.hold()
-            flags = await self._read_flags()
-        return flags
+        try:
+            with urgency(Priority.STOP, FIRST_TRIES if power.loop is Loop.UNKNOWN else 1):
+                reading = await self._transport.ask(Command.SS)
+                if not (reading.value & POWERED and power.loop is Loop.CLOSED):
+                    reading = await self._board.confirmed(Command.SS, first=reading)
+        except CommError:  # the board may hear us even so
+            return power.loop is not Loop.UNKNOWN
+        if reading.value & POWERED:
+            power.seen_closed()
+        if reading.value & RUNNING:
+            self.motion = self.motion or Motion()
+        return bool(reading.value & POWERED)
 
     async def _halt(self) -> None:
-        with stop_urgency():
-            self._hold_owed, self._homed, self._flags = True, False, -1
-            if self._motion:
-                self._motion.accepted = False  # ending short is now no fault
-            await self._board.write(Command.ST)
-            self._motion = Motion(halted=True)
-            await self._close_loop()
+        self.flags = UNREAD
+        if self.motion:
+            self.motion.accepted_at = None  # ending short is now no fault
+        await self.power.interrupt()
+        self.open_loop.ended()
+        if self.motion or self.drift.moving:
+            self.motion, self.homed = Motion(halted=True), False
+        await self.power.close()
 
-    async def _stalled(self, reason: str) -> None:
-        await self._board.check_marker()
-        self._stall = f"{reason}; the next move clears this"
-        await self._halt()
+    async def _heed_power(self, flags: int) -> None:
+        power, motion = self.power, self.motion
+        if flags & POWERED:
+            self.open_loop.ended()
+            if power.forbidden:
+                await self.let_go()
+                await self._read_flags()
+        elif power.loop is Loop.UNKNOWN:
+            power.loop = Loop.OPEN
+        elif power.loop is Loop.CLOSED:
+            if motion and motion.accepted and self.at_switch(motion, flags):
+                motion.accepted_at, power.loop = None, Loop.OWED  # a switch may act as `st` does
+            else:
+                await self._found_off("The board, or another program, switched the servo off")
+
+    async def _found_off(self, reason: str) -> None:
+        """A restart does that too, and is no trip."""
+        if await self._board.has_marker():
+            await self.lock_out(reason)
+            await self._read_flags()
+        else:
+            self.power.loop = Loop.OPEN
+            await self._board.check_marker()
 
     async def _read_flags(self, exactly: bool = False) -> int:
         """During motion its two flags may change unconfirmed, unless `exactly`."""
         reading = await self._transport.ask(Command.SS)
-        free = PROGRESS if self._motion else 0
-        if exactly or (reading.value ^ self._flags) & ~free or self._transport.misfired:
+        free = PROGRESS if self.motion else 0
+        if exactly or (reading.value ^ self.flags) & ~free or self._transport.misfired:
             reading = await self._board.confirmed(Command.SS, first=reading)
-        self._flags = reading.value
-        if self._flags & POWERED:
-            self._hold_owed = False
+        self.flags = reading.value
+        if self.flags & POWERED:
+            self.power.seen_closed()
         if self._transport.misfired:
-            if self._flags & RUNNING:
-                await self._halt()
+            if self.flags & RUNNING:
+                self.motion = self.motion or Motion()
+                with stop_urgency():
+                    await self._halt()
             self._transport.forget_misfire()
             return await self._read_flags(exactly=True)
-        return self._flags
+        return self.flags
 
     async def _has_started(self, motion: Motion, flags_before: int, position: int | None) -> bool:
         flags = await self._read_flags(exactly=True)
-        if self._motion is not motion or not flags & HOLDING:
+        if self.motion is not motion or not flags & HOLDING:
             return False
         if flags & RUNNING:
             return True
@@ -214,111 +342,3 @@ class Servo:
         if motion.homing:
             return position is not None and abs(found - position) > self.window
         return found == motion.target
-
-    async def _under_way(self, motion: Motion, flags: int) -> bool:
-        if flags & RUNNING:
-            return True
-        if not flags & HOLDING:
-            return False
-        if motion.homing:
-            # The manual does not say that the move flag covers a calibration, or all its legs.
-            reading = await self._board.confirmed(Command.RP, quick=True)
-            if not motion.stands_still(reading, self.window):
-                return True
-        if flags & IN_POSITION:
-            return False
-        late_s = motion.settling_for_s() - self.dwell_s
-        if self._at_switch(motion, flags):
-            return late_s < AT_SWITCH_S
-        timeout_s = float(self._settings["settle_timeout_s"])
-        if late_s < timeout_s:
-            return True
-        if motion.halted:
-            return False
-        error = await self._board.read(Command.PE)
-        await self._stalled(f"Not in position {timeout_s:g} s after the ramp: {error} steps off")
-        return True
-
-    async def _status_in_motion(self) -> AxisStatus:
-        motion = self._motion or Motion()
-        reading = await self._transport.ask(Command.RP)
-        # A board that has restarted since its status word was read counts 0.
-        if not reading.value or not motion.plausible(reading, self.window + 1):
-            reading = await self._board.confirmed(Command.RP, first=reading, quick=True)
-            await self._board.check_marker()
-        else:
-            await self._board.check_marker(MARKER_EVERY_S)
-        motion.last = reading
-        if not motion.halted:
-            await self._check_following_error()
-        return self._describe(reading, moving=True)
-
-    async def _status_at_rest(self, flags: int) -> AxisStatus | None:
-        """Return None if the motor turns out not to be at rest."""
-        motion, board = self._motion, self._board
-        expected = motion.target if motion else self.position
-        reading = await self._transport.ask(Command.RP)
-        marker_age_s = MARKER_AT_LEAST_EVERY_S if motion else MARKER_EVERY_S
-        in_doubt = self._transport.votes(Command.SS) == VOTES_IN_DOUBT
-        if motion and (reading.value != expected or in_doubt):
-            self._flags = (await board.confirmed(Command.SS, first=Reading(flags, 0))).value
-            if self._flags != flags:
-                return None
-        if reading.value != expected:
-            reading = await board.confirmed(Command.RP, first=reading)
-            if expected is None or not reading.value or abs(reading.value - expected) > self.window:
-                marker_age_s = 0
-        await board.check_marker(marker_age_s if flags & HOLDING else 0)
-        if motion:
-            self._conclude(motion, flags, reading.value)
-        elif flags & (HOLDING | IN_POSITION | self.heeded_switches) == HOLDING:
-            await self._check_following_error()
-        self.position = reading.value
-        return self._describe(reading, moving=self._motion is not None)
-
-    def _conclude(self, motion: Motion, flags: int, position: int) -> None:
-        self._motion = None
-        if not motion.accepted or self._at_switch(motion, flags):
-            return
-        if not flags & HOLDING:
-            self._stall = "The board switched its servo off during a move; enable it and move again"
-        elif motion.homing:
-            self._homed = bool(flags & Status.CALIBRATED)
-        elif motion.target is not None and abs(position - motion.target) > 2 * self.window + 1:
-            self._stall = (
-                f"The board ended a move to {motion.target} at {position}, as if a limit switch "
-                "had tripped briefly; the next move clears this"
-            )
-
-    async def _check_following_error(self) -> None:
-        if limit := int(self._settings["following_error_limit"]):
-            reading = await self._transport.ask(Command.PE)
-            if abs(reading.value) > limit:
-                error = (await self._board.confirmed(Command.PE, first=reading, quick=True)).value
-                if abs(error) > limit:
-                    await self._stalled(f"Following error of {error} steps, over {limit}")
-
-    def _at_switch(self, motion: Motion, flags: int) -> bool:
-        either = motion.homing or not motion.direction
-        ahead = LOW | HIGH if either else HIGH if motion.direction > 0 else LOW
-        return bool(flags & self.heeded_switches & ahead)
-
-    def _describe(self, reading: Reading, moving: bool) -> AxisStatus:
-        switches = self._flags & self.heeded_switches
-        return AxisStatus(
-            reading.value,
-            moving,
-            reading.time,
-            high_switch=bool(switches & HIGH),
-            low_switch=bool(switches & LOW),
-            homed=self._homed,
-            enabled=bool(self._flags & POWERED),
-            stalled=bool(self._stall),
-            fault=self._stall,
-            note="The motor is driven unregulated; set pwm to 0" if self.unregulated else "",
-        )
-
-
-def _unfinished(motion: Motion, flags: int) -> bool:
-    """A blocked motor's ramp has ended, but it would jump to its target if it came free."""
-    return motion.homing or not (motion.halted or flags & IN_POSITION)

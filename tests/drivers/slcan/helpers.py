@@ -11,9 +11,13 @@ from drivers.slcan.driver import Slcan
 from drivers.slcan.sim_servo import Assumptions
 from tests.drivers.rig import Rig, rig
 from tests.drivers.slcan.pairs import AXIS, PAIRS
+from tests.faults.restarts import Site
+from tests.ioc.station import until
 
 FAST = Profile(2000, 20_000)
 SLOW = Profile(500, 5000)
+
+MAJOR, INVALID = 2, 3
 
 on_both = pytest.mark.parametrize("via", PAIRS)
 
@@ -25,6 +29,27 @@ async def board(via, settings=None, axis=None, **assumed):
         r.device.assumed = Assumptions(**assumed)
         await bring_up(r)
         yield r
+
+
+def site_with(folder, via, **assumed):
+    """A board for one IOC after another."""
+    site = Site(folder, via)
+    site.device.assumed = Assumptions(**assumed)
+    return site
+
+
+async def cycle_power(m):
+    m.device.power_cycle()
+    await until(lambda: not m.controller.supervisor.online)
+    await until(lambda: m.controller.supervisor.online)
+
+
+async def pull_cable(m, seconds=3):
+    m.device.faults.unplugged = True
+    await until(lambda: not m.controller.supervisor.online)
+    await asyncio.sleep(seconds)
+    m.device.faults.unplugged = False
+    await until(lambda: m.controller.supervisor.online)
 
 
 async def bring_up(r):

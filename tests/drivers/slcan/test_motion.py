@@ -47,20 +47,16 @@ async def test_a_move_is_done_only_once_it_is_in_position(via):
 
 
 @on_both
-async def test_stop_drops_the_current_only_briefly_and_only_in_motion(via):
+async def test_stop_drops_the_current_only_briefly(via):
     async with board(via) as r:
-        await r.axis.stop()
-        await r.axis.move(10, FAST)
-        await asyncio.sleep(0.1)  # over, though no poll has seen that
-        await r.axis.stop()
-        assert "st" not in obeyed(r)
         await r.axis.move(4000, FAST)
         await asyncio.sleep(0.2)
         r.device.obeyed.clear()
         await r.axis.stop()
         assert obeyed(r) == ["st", "pm"]
         await r.axis.stop()
-        assert obeyed(r).count("st") == 1
+        assert obeyed(r)[-2:] == ["st", "pm"]
+        assert obeyed(r).count("st") == 2
         assert (await r.rest()).enabled
 
 
