@@ -1,7 +1,9 @@
 """Boards and stages that behave otherwise than the likeliest reading of the manual."""
 
 import asyncio
+import json
 import sqlite3
+import zlib
 from contextlib import closing
 from pathlib import Path
 
@@ -118,12 +120,23 @@ async def test_the_released_marker_and_state_carry_over(tmp_path, via):
     site.state.mkdir()
     with closing(sqlite3.connect(site.state / REAL)) as store:
         store.executescript((Path(__file__).parents[2] / "faults/state_format_1.sql").read_text())
+        # The sample is a stepper's.
+        state = json.loads(store.execute("SELECT state FROM saved").fetchone()[0])
+        state["position"]["microsteps"], state["settings"] = 1, {}
+        text = json.dumps(state)
+        store.execute(
+            "UPDATE saved SET state = ?, crc = ?", (text, zlib.crc32(f"m1{text}".encode()))
+        )
+        store.commit()
     for command in (("sp", 1250), ("sparamc", 7391), ("pm",)):
         site.device.obey(*command)
     async with site.ioc() as m:
         assert (m.RRBV, m.SEVR, m.CNEN, site.device.count_writes) == (1250, 0, 1, 1)
         assert "replaces" not in m.message
         assert site.device.registers["paramc"] == MARKER
+        await asyncio.sleep(2)
+        await cycle_power(m)
+        assert (m.RRBV, m.SEVR) == (1250, 0)
 
 
 # Moves and searches

@@ -158,6 +158,7 @@ def test_the_example_is_valid():
         table = example["controllers"][axis.pop("controller")]
         controller = Slcan({k: v for k, v in table.items() if k != "type"}, Links())
         channel = axis.pop("channel")
+        assert axis.pop("strict")
         assert controller.add_axis(channel, {k: v for k, v in axis.items() if k.islower()})
 
 
