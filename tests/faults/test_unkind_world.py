@@ -407,7 +407,8 @@ class UnkindWorld(RuleBasedStateMachine):
             await world.stranger_sets_limits(world.count - 9000 + steps, world.count + 9000 + steps)
         else:
             await world.stranger_stores()
-            judge.site_stored_limits = judge.site_limits
+            if world.stored_limits == limits:  # not every controller can store its limits
+                judge.site_stored_limits = judge.site_limits
         if world.limits != limits:
             judge.site_limits = world.limits
         judge.stranger_was_here()
