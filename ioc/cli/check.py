@@ -8,9 +8,11 @@ from typing import Annotated
 import typer
 
 from ioc.cli.output import fail, load_or_exit
+from ioc.config import ConfigError
 from ioc.config.draft import resolution
 from ioc.config.macros import parse_definitions
 from ioc.config.model import AxisConfig, Beamline
+from ioc.config.others import others_database
 from ioc.motor.fields import FIELDS, FieldValue
 
 _COLUMNS = ("DESC", "EGU", "MRES", "VELO", "DLLM", "DHLM")
@@ -29,6 +31,14 @@ def command(
         ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")] = False,
+    others: Annotated[
+        Path | None,
+        typer.Option(
+            "--others",
+            metavar="OUT.db",
+            help="Write the records that motorioc does not serve, for an IOC beside it.",
+        ),
+    ] = None,
 ) -> None:
     """Validate a configuration or an EPICS database, and list its axes. Touches no hardware."""
     try:
@@ -36,11 +46,27 @@ def command(
     except ValueError as error:
         fail(f"--macros: {error}")
     beamline = load_or_exit(file, definitions, include_path or ())
+    if others:
+        _write_others(beamline, others)
     if as_json:
         print(json.dumps({"axes": [_describe(axis) for axis in beamline.axes]}, indent=2))
     else:
         encoding = sys.stdout.encoding or "utf-8"
         print(_table(beamline).encode(encoding, "replace").decode(encoding))
+
+
+def _write_others(beamline: Beamline, path: Path) -> None:
+    try:
+        text, notes = others_database(beamline)
+        if path.exists() and any(map(path.samefile, beamline.files)):
+            fail(f"{path} is one of the files that were read: choose another name")
+        path.write_text(text, encoding="utf-8")
+    except ConfigError as error:
+        fail(f"{error}\n{path} was not written: give each macro a value")
+    except OSError as error:
+        fail(f"cannot write {path}: {error.strerror}")
+    for note in notes:
+        print(f"{path}: note: {note}", file=sys.stderr)
 
 
 def _fields(axis: AxisConfig) -> dict[str, FieldValue]:

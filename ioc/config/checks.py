@@ -2,13 +2,18 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from drivers.contract import Capabilities, Refused
 from ioc.config.axes import asyn_link
 from ioc.config.controllers import ControllerDraft
 from ioc.config.draft import IN_REVOLUTIONS, Draft, Given, resolution, steps_per_revolution
-from ioc.config.problems import Place, Report
+from ioc.config.model import MOTOR_UTIL
+from ioc.config.problems import Place, Report, nearest
+from ioc.config.written import Written
+from ioc.motor.fields import FIELDS, FOLLOWED_LINKS, linked_pv
+from ioc.motor.speeds import CLAMPED
 
 MAX_NAME_LENGTH = 60  # that of a record in EPICS base
 
@@ -18,9 +23,7 @@ _IOC_PVS = """allstop alldone moving uncertain Heartbeat Uptime Version Simulate
     StateMessage""".split()
 _CONTROLLER_PVS = """:Connected :Message :Identity :RoundTrip :Errors :Retries
     :Sim:PowerCycle :Sim:Unplug :Sim:LossRate""".split()
-_AXIS_PVS = (
-    "-MsgTxt _able :ActualVelocity :Trace:Time :Trace:Position :Sim:Position :Sim:Jam".split()
-)
+_AXIS_PVS = "-MsgTxt :ActualVelocity :Trace:Time :Trace:Position :Sim:Position :Sim:Jam".split()
 _STEP_SIZES = (1e-30, 1e30)  # beyond these the record's arithmetic overflows
 _ROUNDING = 1e-9
 
@@ -35,13 +38,17 @@ def name_fault(name: str) -> str | None:
 
 
 def check_names(
-    prefix: str, controllers: Mapping[str, ControllerDraft], axes: Sequence[Draft], report: Report
-) -> None:
-    """Every name must be legal, and no two PVs may share one."""
+    prefix: str,
+    util_prefixes: Mapping[str, Written],
+    controllers: Mapping[str, ControllerDraft],
+    axes: Sequence[Draft],
+    report: Report,
+) -> Collection[str]:
+    """Return the names that are served. Each must be legal, and no two PVs may share one."""
     owners = dict.fromkeys((prefix + name for name in _IOC_PVS if controllers), "the IOC itself")
 
     def claim(stem: str, suffixes: Sequence[str], place: Place, key: str) -> None:
-        if fault := name_fault(stem) if stem else "a PV name cannot be empty":
+        if fault := name_fault(stem) if stem or "" not in suffixes else "a PV name cannot be empty":
             report.error(place, key, fault)
         owner = f"{key} at {place}"
         for name in (stem + suffix for suffix in suffixes):
@@ -58,9 +65,13 @@ def check_names(
             claim(prefix + name, own, controller.place, f"controllers.{name}")
             suffixes[name] = (*_AXIS_PVS, *(f":{p.pv_name}" for p in driver.axis_type.parameters))
     for axis in axes:
-        claim(axis.name, ("", *suffixes.get(axis.controller, ())), axis.place, axis.key)
+        own = ("", *suffixes.get(axis.controller, _AXIS_PVS), *["_able"] * axis.serves_able)
+        claim(axis.name, own, axis.place, axis.key)
         for alias, place in axis.aliases.items():
-            claim(alias, ("",), place, alias)
+            claim(alias, own, place, alias)
+    for stem, record in util_prefixes.items():
+        claim(stem, MOTOR_UTIL, record.place, record.name)
+    return owners
 
 
 def check_resolution(axis: Draft, report: Report) -> None:
@@ -81,6 +92,7 @@ def check_against_hardware(
 ) -> None:
     """Make each axis on its trial controller, and ask what it can do."""
     users: dict[tuple[str, int], Draft] = {}
+    notes: defaultdict[str, list[tuple[Place, str]]] = defaultdict(list)
     for axis in axes:
         if axis.controller is None or axis.channel is None:
             continue
@@ -98,8 +110,32 @@ def check_against_hardware(
             except Refused as error:
                 report.error(axis.place, axis.key, str(error))
                 continue
-            for given, cause in _impossible_speeds(axis, capabilities):
-                report.error(given.place, given.key, cause)
+            for kind, given, text in _check_speeds(axis, capabilities, report):
+                notes[kind].append((given.place, f"{given.key}: {text}"))
+    for alike in notes.values():
+        report.notice_alike(alike)
+
+
+def note_links(axes: Sequence[Draft], report: Report) -> None:
+    """Links that load, and would then hold the axis or mislead it."""
+    names = {name for axis in axes for name in (axis.name, *axis.aliases)}
+    notes: defaultdict[str, list[tuple[Place, str]]] = defaultdict(list)
+    for axis in axes:
+        for link in axis.fields.keys() & FOLLOWED_LINKS:
+            value, place, key = axis.fields[link]
+            record, _, field = linked_pv(str(value)).partition(".")
+            if record in names and field and field not in FIELDS:
+                like = f"; did you mean {near}?" if (near := nearest(field, FIELDS)) else ""
+                notes[link].append(
+                    (place, f"{key} cannot connect: there is no field {field}{like}")
+                )
+        if (urip := axis.fields.get("URIP")) and urip.value:
+            if not linked_pv(str(axis.values.get("RDBL", ""))):
+                notes["URIP"].append((urip.place, f"{urip.key}: with no RDBL the axis cannot move"))
+            elif not axis.values.get("RRES"):
+                notes["RRES"].append((urip.place, f"{urip.key}: with no RRES the readback stays 0"))
+    for kind in sorted(notes):
+        report.notice_alike(notes[kind])
 
 
 def note_addresses(axes: Sequence[Draft], report: Report) -> None:
@@ -114,7 +150,10 @@ def note_addresses(axes: Sequence[Draft], report: Report) -> None:
                 report.notice(axis.channel.place, f"{clash}, {axis.fields['OUT'].value}")
 
 
-def _impossible_speeds(axis: Draft, can: Capabilities) -> Iterator[tuple[Given, str]]:
+def _check_speeds(
+    axis: Draft, can: Capabilities, report: Report
+) -> Iterator[tuple[str, Given, str]]:
+    """Report each impossible speed that would be used, and drop the others. Yield notes by kind."""
     values = axis.values
     step = abs(resolution(values))
     revolution = step * steps_per_revolution(values)
@@ -129,16 +168,36 @@ def _impossible_speeds(axis: Draft, can: Capabilities) -> Iterator[tuple[Given, 
     (base_name, base), (top_name, top) = speed("VBAS"), speed("VMAX")
     slowest, fastest = can.min_steps_per_s * step, can.max_steps_per_s * step
     unit = f"{str(values.get('EGU', '')).strip() or 'units'}/s"
-    for name, asked in map(speed, ("VELO", "BVEL", "JVEL", "HVEL")):
+    unused = {
+        "BVEL": "there is no backlash" * (abs(float(values.get("BDST", 0))) < step),
+        "HVEL": "homing is off" * (axis.options.homing == "off"),
+    }
+    for field in CLAMPED:
+        name, asked = speed(field)
         actual = min(max(asked, base, 0), top if top > 0 else math.inf)
-        if asked == 0 or slowest * (1 - _ROUNDING) <= actual <= fastest * (1 + _ROUNDING):
+        bound = base_name if actual > asked else top_name
+        possible = slowest * (1 - _ROUNDING) <= actual <= fastest * (1 + _ROUNDING)
+        if asked == 0 or possible:
+            if field == "VELO" and asked and not math.isclose(actual, asked):
+                yield bound, axis.fields[name], f"{bound} makes it {actual:.6g} {unit}"
+            elif field == "VELO" and 0 < top < slowest * (1 - _ROUNDING):
+                yield (
+                    "slow",
+                    axis.fields[top_name],
+                    f"it is below the slowest, {slowest:.6g} {unit}",
+                )
             continue
         cause = f"{actual:.6g} {unit}"
         if actual != asked:
-            cause += f" (as limited by {base_name if actual > asked else top_name})"
+            cause += f" (as limited by {bound})"
         cause += (
             f" is {actual / step:.6g} steps/s, but {axis.controller} can do"
             f" {can.min_steps_per_s:.6g} to {can.max_steps_per_s:.6g} steps/s:"
             f" {slowest:.6g} to {fastest:.6g} {unit} at MRES {step:.6g}"
         )
-        yield axis.fields[name], cause
+        given = axis.fields[name]
+        if reason := unused.get(field):
+            axis.forget(field)
+            yield field, given, f"{cause}. It follows VELO instead, since {reason}"
+        else:
+            report.error(given.place, given.key, cause)

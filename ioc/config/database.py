@@ -15,7 +15,7 @@ from ioc.config.macros import MARK, LimitError, Macros, unmarked
 from ioc.config.problems import Place, Report, excerpt, nearest
 from ioc.config.records import Records
 from ioc.config.substitutions import Substitutions, is_substitutions
-from ioc.config.syntax import unquote
+from ioc.config.written import ITEM, ITEM_HEAD, Item, unquote
 
 
 class Database:
@@ -23,6 +23,7 @@ class Database:
         """`folder` stands in for the folder that a C IOC would run in."""
         self.files = Files(report)
         self.records = Records(report)
+        self.breaktables: dict[str, None] = {}  # their texts, in order
         self.complete = True  # false once an error may have cost a record
         self._folder, self._report = folder, report
         self._templates = Templates(self.files, report)
@@ -96,6 +97,9 @@ class Database:
         for statement in tree.children if tree else ():
             first, second, *rest = statement.children
             place = expansion.place(first.line)
+            if statement.data == "breaktable":
+                self.breaktables[text[first.start_pos : second.end_pos]] = None
+                continue
             if statement.data == "alias":
                 self.records.alias(unquote(first), unquote(second), place)
                 continue
@@ -107,6 +111,8 @@ class Database:
         motor = self.records.motors.get(record)
         first: Any = item if isinstance(item, Token) else item.children[0]
         place = expansion.place(first.line)
+        if first.type == "ITEMS":
+            self.records.keep(record, str(item))
         if first.type == "BAD_ITEM":
             self._report_bad_item(unmarked(item), place)
             if motor:
@@ -115,12 +121,13 @@ class Database:
             if record:
                 self.records.alias(record, unquote(first), place)
         elif first.type == "JSON_HEAD":
-            ((keyword, name),) = syntax.ITEM_HEAD.findall(first)
+            ((keyword, name),) = ITEM_HEAD.findall(first)
             value = " ".join(text[first.end_pos : item.children[-1].start_pos].split("\n")).strip()
+            self.records.keep(record, Item(keyword, unquote(name), value, is_json=True))
             self._set(motor, keyword, name, value, place)
         elif motor or MARK in item:
             line, at, items = first.line, 0, str(item)
-            for found in syntax.ITEM.finditer(items):
+            for found in ITEM.finditer(items):
                 line += items.count("\n", at, found.start())
                 at = found.start()
                 keyword, name, value = found.groups("")

@@ -32,6 +32,7 @@ class Draft:
     channel: Given | None = None
     parameters: Settings = field(default_factory=dict)
     options: AxisOptions = field(default_factory=AxisOptions)
+    serves_able: bool = True
     # False once an error has left a value unknown: checks that rest on it would only mislead.
     sound: bool = True
 
@@ -49,6 +50,11 @@ class Draft:
                 self.fields.pop(other, None)
         self.fields.update(fields)
 
+    def forget(self, name: str) -> None:
+        """Leave a speed to its default."""
+        self.fields.pop(name, None)
+        self.fields.pop(IN_REVOLUTIONS.get(name, ""), None)
+
     def finish(self) -> AxisConfig:
         fields = self.values
         device_type = fields.pop("DTYP", None)
@@ -61,6 +67,7 @@ class Draft:
             self.options,
             tuple(self.aliases),
             None if device_type is None else str(device_type),
+            self.serves_able,
         )
 
 

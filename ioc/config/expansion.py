@@ -13,7 +13,7 @@ from pathlib import Path
 from ioc.config.files import Files, report_faults
 from ioc.config.macros import LimitError, Macros, parse_definitions
 from ioc.config.problems import Place, Report
-from ioc.config.syntax import DOUBLE_QUOTED, SINGLE_QUOTED
+from ioc.config.written import DOUBLE_QUOTED, SINGLE_QUOTED
 
 MAX_INCLUDE_DEPTH = 32
 MAX_INCLUDES = 100_000  # these two are for one file or row

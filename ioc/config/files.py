@@ -12,6 +12,7 @@ class Files:
     """Each method reports what is wrong, and then returns None."""
 
     def __init__(self, report: Report) -> None:
+        self.paths: list[Path] = []  # of those that have been read
         self._report = report
         self._found: dict[tuple[str, tuple[Path, ...], tuple[Path, ...]], Path] = {}
 
@@ -44,6 +45,7 @@ class Files:
         return path
 
     def read(self, path: Path, place: Place) -> str | None:
+        self.paths.append(path)
         try:
             return read_text(path)
         except TextError as error:

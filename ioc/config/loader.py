@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from ipaddress import IPv4Network
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from drivers.parameter import Access, Parameter
 from drivers.text import TextError, read_text
-from ioc.config import checks
+from ioc.config import checks, neighbours
 from ioc.config.axes import Binder
-from ioc.config.controllers import read_controllers
+from ioc.config.controllers import ControllerDraft, read_controllers
+from ioc.config.draft import Draft
 from ioc.config.macros import Macros, parse_definitions
 from ioc.config.model import Beamline
 from ioc.config.problems import ConfigError, Place, Problem, Report
@@ -75,16 +77,10 @@ def _load_database(
     database = _new_database(Path(), report)
     database.load_text(path, text, macros, include_path)
     axes = database.motors(path)
-    database.records.note_dead_links(axes)
-    for axis in axes:
-        checks.check_resolution(axis, report)
-    checks.check_names("", {}, axes, report)
     checks.note_addresses(axes, report)
-    report.raise_errors()
     if not axes:
         report.notice(Place(path), "there is no motor record")
-    finished = tuple(axis.finish() for axis in axes)
-    return Beamline(path, "", {}, finished, notices=tuple(report.notices))
+    return _finish(Beamline(path, "", {}, ()), {}, axes, database, report)
 
 
 def _load_toml(top: Table, macros: Macros, include_path: Sequence[Path]) -> Beamline:
@@ -100,25 +96,41 @@ def _load_toml(top: Table, macros: Macros, include_path: Sequence[Path]) -> Beam
     binder = Binder(prefix, controllers, report)
     if database := _read_loads(top, macros, include_path):
         axes = binder.bind(top, database.motors(top.file), database.complete)
-        database.records.note_dead_links(axes)
     else:
         axes = binder.bind(top, [], all_loaded=True)
-    for axis in axes:
-        checks.check_resolution(axis, report)
-    checks.check_names(prefix, controllers, axes, report)
-    checks.check_against_hardware(controllers, axes, report)
-    report.raise_errors()
     if not axes:
         report.notice(top.place(), "there is no axis")
-    return Beamline(
-        top.file,
-        prefix,
-        {name: draft.config for name, draft in controllers.items() if draft.config},
-        tuple(axis.finish() for axis in axes),
-        writers,
-        put_log,
-        state_dir,
-        tuple(report.notices),
+    configs = {name: draft.config for name, draft in controllers.items() if draft.config}
+    beamline = Beamline(top.file, prefix, configs, (), writers, put_log, state_dir)
+    return _finish(beamline, controllers, axes, database, report)
+
+
+def _finish(
+    beamline: Beamline,
+    controllers: Mapping[str, ControllerDraft],
+    axes: Sequence[Draft],
+    database: "Database | None",
+    report: Report,
+) -> Beamline:
+    """Check the axes against each other, the hardware and the site's other records."""
+    records = database.records.written if database else {}
+    for axis in axes:
+        checks.check_resolution(axis, report)
+    neighbours.settle_switches(records, axes, report)
+    util = neighbours.motor_util_prefixes(records, beamline.prefix if controllers else None)
+    served = checks.check_names(beamline.prefix, util, controllers, axes, report)
+    checks.check_against_hardware(controllers, axes, report)
+    report.raise_errors()
+    checks.note_links(axes, report)
+    others = neighbours.left_over(records, axes, served, report)
+    return replace(
+        beamline,
+        axes=tuple(axis.finish() for axis in axes),
+        notices=tuple(report.notices),
+        util_prefixes=tuple(util),
+        others=others,
+        files=(beamline.source, *(database.files.paths if database else ())),
+        breaktables=tuple(database.breaktables) if database else (),
     )
 
 

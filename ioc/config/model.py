@@ -6,8 +6,11 @@ from ipaddress import IPv4Network
 from pathlib import Path
 
 from drivers.contract import Controller, Settings
+from ioc.config.written import Written
 from ioc.motor.fields import FieldValue
 from ioc.motor.options import AxisOptions
+
+MOTOR_UTIL = ("allstop", "alldone", "moving")
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class AxisConfig:
     options: AxisOptions = field(default_factory=AxisOptions)
     aliases: tuple[str, ...] = ()
     device_type: str | None = None  # the DTYP that was given, which may be any other IOC's
+    serves_able: bool = True  # false if the site's own `_able` record does what ours does not
 
 
 @dataclass(frozen=True)
@@ -43,3 +47,7 @@ class Beamline:
     put_log: Path | None = None
     state_dir: Path | None = None
     notices: tuple[str, ...] = ()  # what was skipped, in summary
+    util_prefixes: tuple[str, ...] = ()  # besides `prefix`, where the site's files have MOTOR_UTIL
+    others: tuple[Written, ...] = ()  # the loaded records that this IOC does not serve
+    files: tuple[Path, ...] = ()  # all that were read
+    breaktables: tuple[str, ...] = ()

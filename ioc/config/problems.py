@@ -1,9 +1,11 @@
 """What is wrong with a configuration, and where."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
+
+_CLOSE = 0.75  # one wrong letter in four
 
 
 class Place(NamedTuple):
@@ -61,22 +63,35 @@ class Report:
     def notice(self, place: Place, text: str) -> None:
         self.notices.append(f"{place}: note: {text}")
 
+    def notice_alike(self, notices: Sequence[tuple[Place, str]]) -> None:
+        """A template says the same of every row, so give the first and count the rest."""
+        if notices:
+            (place, text), more = notices[0], len(notices) - 1
+            self.notice(place, f"{text} (and {more} more like it)" if more else text)
+
     def raise_errors(self) -> None:
         if problems := self._problems.values():
             files = list(dict.fromkeys(problem.file for problem in problems))
             raise ConfigError(sorted(problems, key=lambda p: (files.index(p.file), p.line or 0)))
 
 
-def nearest(word: str, valid: Iterable[str], likeness: float = 0.5) -> str | None:
-    """Return the valid word most like `word`, whatever its case, if any is alike enough."""
-    from difflib import get_close_matches  # only a faulty configuration pays for this import
+def nearest(word: str, valid: Iterable[str]) -> str | None:
+    """Return the valid word that `word` is most likely a slip for, whatever its case, if any."""
+    from difflib import SequenceMatcher  # only a faulty configuration pays for this import
 
-    by_lower = {candidate.lower(): candidate for candidate in valid}
     word = word.lower()
-    # Swapped letters are a common slip that difflib ranks poorly in short words.
-    shuffled = [other for other in by_lower if sorted(other) == sorted(word)]
-    matches = get_close_matches(word, shuffled or by_lower, n=1, cutoff=likeness)
-    return by_lower[matches[0]] if matches else None
+
+    def likeness(candidate: str) -> float:
+        other = candidate.lower()
+        shorter, longer = sorted((word, other), key=len)
+        ratio = SequenceMatcher(None, word, other).ratio()
+        # Swapped letters are a common slip that difflib ranks poorly in short words.
+        if sorted(word) == sorted(other) and sum(map(str.__ne__, word, other)) <= 2:
+            return max(ratio, 0.95)
+        return max(ratio, _CLOSE) if len(shorter) > 2 and longer.startswith(shorter) else ratio
+
+    best = max(valid, key=likeness, default=None)
+    return best if best is not None and likeness(best) >= _CLOSE else None
 
 
 def syntax_hint(line: str) -> str:

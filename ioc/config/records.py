@@ -1,4 +1,4 @@
-"""The records of the loaded databases. Motors become axes; the rest are only counted."""
+"""The records of the loaded databases. Motors become axes; all are kept as written."""
 
 import re
 from collections import Counter
@@ -10,6 +10,7 @@ from ioc.config.draft import Draft, Given
 from ioc.config.files import report_faults
 from ioc.config.macros import MARK, faults, unmarked
 from ioc.config.problems import Place, Report, nearest
+from ioc.config.written import Item, Written
 from ioc.motor.fields import COMMANDS, FIELDS, INERT, LINKS, Field, FieldValue, Kind
 
 _ESCAPE = re.compile(r"\\(x[0-9a-fA-F]{1,2}|[0-7]{1,3}|u[0-9a-fA-F]{4}|.)")
@@ -18,15 +19,14 @@ _CONTROL_ESCAPES = dict(zip("abfnrtv", "\a\b\f\n\r\t\v", strict=True))
 _OCTAL_OR_DECIMAL = re.compile(r"\s*[-+]?0+(?:[89]|[1-9]\d+)\s*")
 _WHOLE = (Kind.CHAR, Kind.SHORT, Kind.LONG)
 _SCALES = ("MRES", "UREV", "SREV", "ERES", "RDBD")  # the C record takes 0 to mean "work it out"
-_FOLLOWED_LINKS = ("SDIS", "RDBL", "FLNK")
 
 
 class Records:
     def __init__(self, report: Report) -> None:
         self.motors: dict[str, Draft] = {}
+        self.written: dict[str, Written] = {}
         self.motor_definitions = 0
         self._report = report
-        self._types: dict[str, str] = {}
         self._aliases: dict[str, str] = {}  # to the record's own name
         self._unanswered: list[tuple[str, Place]] = []
         self._skipped_fields: dict[str, dict[str, None]] = {}  # by reason, in order
@@ -35,7 +35,7 @@ class Records:
     def define(self, kind: str, name: str, place: Place) -> str:
         """Begin a record, or take one up again. Return its own name: `name` may be an alias."""
         name = self._aliases.get(name, name)
-        known = self._types.get(name)
+        known = self.written[name].kind if name in self.written else None
         if report_faults(kind, place, self._report):
             return ""
         if kind == "#":
@@ -44,7 +44,7 @@ class Records:
             if known is None:
                 self._refer_to_nothing(name, place)
         elif known is None:
-            self._types[name] = kind
+            self.written[name] = Written(kind, name, place)
             if kind == "motor":
                 self.motors[name] = Draft(name, place, unmarked(name))
         elif kind != known and "motor" in (kind, known):
@@ -59,14 +59,15 @@ class Records:
 
     def alias(self, name: str, alias: str, place: Place) -> None:
         name = self._aliases.get(name, name)
-        if name not in self._types:
+        if name not in self.written:
             self._refer_to_nothing(name, place)
             return
-        taken_by = alias if alias in self._types else self._aliases.get(alias)
+        taken_by = alias if alias in self.written else self._aliases.get(alias)
         if not alias or taken_by == name:
             return
         if taken_by is None:
             self._aliases[alias] = name
+            self.written[name].aliases[alias] = place
         if name not in self.motors and taken_by not in self.motors:
             self.skip_text(alias, place)
         elif report_faults(alias, place, self._report):
@@ -78,7 +79,14 @@ class Records:
         else:
             self.motors[name].aliases[alias] = place
 
+    def keep(self, name: str, part: str | Item) -> None:
+        if name in self.written:
+            self.written[name].parts.append(part)
+
     def set_field(self, motor: Draft, name: str, text: str, place: Place) -> None:
+        if MARK in text and MARK not in name and _is_never_used(name):
+            self.skip_text(text, place)
+            return
         if (MARK in text or MARK in name) and report_faults(name + text, place, self._report):
             motor.sound = False
             return
@@ -113,39 +121,28 @@ class Records:
             self._report.notice(place, f"{reference} is undefined, but only in what is skipped")
         return [motor for motor in self.motors.values() if MARK not in motor.name]
 
-    def note_dead_links(self, axes: list[Draft]) -> None:
-        """A link to a skipped record will not connect, and a lost SDIS disables its axis."""
-        dead: dict[str, list[tuple[Given, str]]] = {}
-        for axis in axes:
-            for link in _FOLLOWED_LINKS:
-                if given := axis.fields.get(link):
-                    target = re.split(r"[.\s]", str(given.value).strip())[0]
-                    skipped = self._types.get(self._aliases.get(target, target), "motor") != "motor"
-                    served = target.endswith("_able") and target[:-5] in self.motors
-                    if skipped and not served:
-                        dead.setdefault(link, []).append((given, target))
-        for link, ((given, target), *others) in dead.items():
-            text = f"{given.key} links to the skipped record {target}"
-            text += f", and {len(others)} more like it" if others else ""
-            text += f': serve it from another IOC, or set {link} = "" for the axis in TOML'
-            self._report.notice(given.place, text)
-
     def _refer_to_nothing(self, name: str, place: Place) -> None:
         if not report_faults(name, place, self._report):
             self._unanswered.append((name, place))
 
     def _delete(self, name: str) -> None:
-        self._types.pop(name, None)
+        self.written.pop(name, None)
         self.motors.pop(name, None)
         self._aliases = {alias: own for alias, own in self._aliases.items() if own != name}
 
     def _summary(self) -> str:
         parts = []
-        if others := Counter(kind for kind in self._types.values() if kind != "motor"):
+        if others := Counter(it.kind for it in self.written.values() if it.kind != "motor"):
             counts = ", ".join(f"{count} {kind}" for kind, count in others.most_common())
             parts.append(f"skipped records of other types: {counts}")
         parts += (f"{reason}: {', '.join(names)}" for reason, names in self._skipped_fields.items())
         return "; ".join(parts)
+
+
+def _is_never_used(name: str) -> bool:
+    if name in INERT:
+        return name not in ("DTYP", "OUT")
+    return name not in FIELDS or name in COMMANDS or not FIELDS[name].writable
 
 
 @lru_cache(maxsize=4096)

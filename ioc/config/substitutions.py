@@ -11,6 +11,7 @@ from lark import Token
 from ioc.config import syntax
 from ioc.config.macros import Macros
 from ioc.config.problems import Place, Report, excerpt, has_decimal_comma
+from ioc.config.written import DOUBLE_QUOTED, unquote
 
 _START = re.compile(r"(?:\s|#.*\n)*(?:(?:file|global|pattern)\b|\{)")
 _EMPTY_COLUMN = re.compile(r"[{,]\s*,")
@@ -56,17 +57,17 @@ class Substitutions:
             elif statement.data == "globals":
                 self._add_globals(statement.children)
             elif statement.data == "pattern":
-                names = [syntax.unquote(name) for name in statement.children]
+                names = [unquote(name) for name in statement.children]
             else:
                 opener, *items = statement.children
                 if names is None:
                     values, doubt = self._definitions(items), ""
                 else:
-                    values = dict(zip(names, map(syntax.unquote, items), strict=False))
+                    values = dict(zip(names, map(unquote, items), strict=False))
                     doubt = self._doubt(opener, items, len(names))
                 if values is None:
                     continue
-                name, macros = syntax.unquote(template), self._macros.inner(values)
+                name, macros = unquote(template), self._macros.inner(values)
                 yield Row(name, self._place(template), outer, macros, self._place(opener), doubt)
 
     def _add_globals(self, items: list[Token]) -> None:
@@ -77,7 +78,7 @@ class Substitutions:
         values = {}
         for index, item in enumerate(items):
             if found := syntax.DEFINITION.fullmatch(item):
-                values[found[1]] = syntax.unquote(found[2] or "")
+                values[found[1]] = unquote(found[2] or "")
                 continue
             hint = syntax.hint(self._source(items[max(index - 1, 0)], item))
             hint = (
@@ -91,7 +92,7 @@ class Substitutions:
     def _doubt(self, opener: Token, items: list[Token], columns: int) -> str:
         if len(items) == columns or not items:
             return ""
-        source = re.sub(syntax.DOUBLE_QUOTED, '""', self._source(opener, items[-1]))
+        source = re.sub(DOUBLE_QUOTED, '""', self._source(opener, items[-1]))
         count = f"the row has {len(items)} values and its pattern has {columns} names"
         if len(items) < columns:
             shifted = _EMPTY_COLUMN.search(source)

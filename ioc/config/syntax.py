@@ -12,30 +12,27 @@ from lark import Lark, ParseTree, UnexpectedCharacters, UnexpectedInput, Unexpec
 from ioc.config.files import report_faults
 from ioc.config.macros import MARK, unmarked
 from ioc.config.problems import Place, Report, excerpt, syntax_hint
+from ioc.config.written import DOUBLE_QUOTED, ITEM, ITEM_HEAD, SINGLE_QUOTED, WORD
 
-DOUBLE_QUOTED = r'"[^"\\\n]*(?:\\.[^"\\\n]*)*"'
-SINGLE_QUOTED = r"'[^'\\\n]*(?:\\.[^'\\\n]*)*'"
 _QUOTED = f"{DOUBLE_QUOTED}|{SINGLE_QUOTED}"
-
-_WORD = rf"""{_QUOTED}|[^\s"'(){{}},]+"""
-ITEM_HEAD = re.compile(rf"(field|info)\s*\(\s*({_WORD})\s*,")
-ITEM = re.compile(rf"{ITEM_HEAD.pattern}\s*(?:({_WORD})\s*)?\)")
 
 # A run of plain fields is one token. They are most of any database, and most belong to records
 # that are skipped, so this makes loading several times quicker.
 DATABASE = rf"""
-    start: (record | alias | _breaktable)*
+    start: (record | alias | breaktable)*
     record: RECORD "(" WORD "," WORD ")" ("{{" _item* "}}")?
     _item: ITEMS | json_item | own_alias | BAD_ITEM
     json_item: JSON_HEAD _json CLOSE
     own_alias: "alias" "(" WORD ")"
     alias: "alias" "(" WORD "," WORD ")"
-    _breaktable: "breaktable" "(" _ATOM ")" "{{" (_ATOM | ",")* "}}"
+    breaktable: BREAKTABLE "(" _ATOM ")" "{{" (_ATOM | ",")* END
     _json: "{{" (_json | _ATOM | ",")* "}}" | "[" (_json | _ATOM | ",")* "]"
 
     RECORD: /g?record/
+    BREAKTABLE: "breaktable"
     CLOSE: ")"
-    WORD: /{_WORD}/
+    END: "}}"
+    WORD: /{WORD}/
     ITEMS.3: /(?:{ITEM.pattern}\s*){{1,500}}/
     JSON_HEAD.2: /{ITEM_HEAD.pattern}(?=\s*[\[{{])/
     BAD_ITEM.-1: /(?!g?record\b)[A-Za-z](?:{DOUBLE_QUOTED}|"[^\n}}]*|[^\n}}])*/
@@ -107,10 +104,6 @@ def hint(line: str) -> str:
         return "; a quote is not closed"
     # The comma of @asyn(port1,0) is no decimal mark.
     return syntax_hint(re.sub(f"{DOUBLE_QUOTED}?", "", line))
-
-
-def unquote(word: str) -> str:
-    return word[1:-1] if len(word) > 1 and word[0] in "\"'" and word[-1] == word[0] else word
 
 
 def _expected(parser: Lark, error: UnexpectedInput) -> str:

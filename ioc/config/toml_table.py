@@ -53,7 +53,7 @@ class Table:
     def refuse_unknown(self, valid: Collection[str], keys: Iterable[str] | None = None) -> None:
         for key in self.entries if keys is None else keys:
             if key not in valid:
-                self.error(key, "unknown key", nearest(key, valid, likeness=0))
+                self.error(key, "unknown key", nearest(key, valid))
 
     def get(self, parameter: Parameter) -> Value | None:
         """The checked value of a key, or None if it is absent or wrong."""

@@ -155,6 +155,7 @@ def _group(
 
 
 LINKS = frozenset("TSEL SDIS FLNK OUT RDBL DOL RLNK STOO DINP RINP".split())
+FOLLOWED_LINKS = ("SDIS", "RDBL", "FLNK")
 _JSON_LINK = re.compile(
     r"""\s*\{\s*["']?(?:const\b|(?:ca|pva|db)["']?\s*:\s*"""
     r"""(?:\{.*?\bpv["']?\s*:\s*)?["']([^"'\s]+))"""

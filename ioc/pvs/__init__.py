@@ -1,6 +1,9 @@
 """The PV groups."""
 
-from ioc.ca import Server
+from functools import partial
+
+from ioc.ca import Group, Server
+from ioc.config.model import MOTOR_UTIL
 from ioc.pvs.controller import ControllerPvs
 from ioc.pvs.ioc import IocPvs
 from ioc.pvs.motor import MotorPvs
@@ -11,7 +14,13 @@ from ioc.runtime.beamline import LiveBeamline
 
 def serve_beamline(beamline: LiveBeamline, server: Server) -> None:
     """Give every PV of a beamline to `server`. Raises ValueError if two have one name."""
-    server.add(IocPvs(beamline, server))
+    ioc = IocPvs(beamline, server)
+    server.add(ioc)
+    for prefix in beamline.config.util_prefixes:
+        util = Group(prefix)
+        for suffix in MOTOR_UTIL:
+            util.serve(suffix, partial(ioc.channel, suffix))
+        server.add(util)
     for controller in beamline.controllers.values():
         parameters = ParameterPvs(controller.supervisor)
         group = ControllerPvs(beamline.config.prefix, controller, parameters)

@@ -70,7 +70,8 @@ class MotorPvs(Group):
         self._changed_at: dict[str, float] = {}  # also of the fields that no one has asked for yet
         self.serve("", partial(self._field, "VAL"))
         self.serve("-MsgTxt", self._make_message)
-        self.serve("_able", self._make_able)
+        if axis.config.serves_able:
+            self.serve("_able", self._make_able)
         self.serve(":ActualVelocity", self._make_actual_velocity)
         for suffix in _TRACES:
             self.serve(suffix, partial(self._make_trace, suffix))

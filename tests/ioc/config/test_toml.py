@@ -182,11 +182,11 @@ def test_possible_speeds(text):
     ("text", "cause"),
     [
         ("VELO = 5.1", "5.1 units/s is 5100 steps/s, but rack can do 10 to 5000 steps/s"),
-        ("BVEL = 0.009", "is 9 steps/s"),
+        ("BVEL = 0.009\nBDST = 0.1", "is 9 steps/s"),
         ("JVEL = 6", "0.01 to 5 units/s at MRES 0.001"),
         ("HVEL = 6", "is 6000 steps/s"),
         ("S = 26\nVELO = 1", "is 5200 steps/s"),
-        ("SBAK = 6\nSREV = 1000", "is 6000 steps/s"),
+        ("SBAK = 6\nSREV = 1000\nBDST = -0.001", "is 6000 steps/s"),
         ("VELO = 1\nVBAS = 6", "as limited by VBAS"),
         ("VELO = 1\nSMAX = 0.01", "as limited by SMAX"),
     ],

@@ -1,0 +1,104 @@
+"""Write the records that this IOC does not serve, as a database for an IOC beside it."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+
+from ioc.config.macros import faults, unmarked
+from ioc.config.model import Beamline
+from ioc.config.problems import Report
+from ioc.config.written import Item, Written
+from ioc.motor.fields import linked_pv
+
+GUARD = "$(MODULES=#)"
+
+_TYPES_OF_BASE = frozenset(
+    """aSub aai aao ai ao bi bo calc calcout compress dfanout event fanout histogram int64in
+    int64out longin longout lsi lso mbbi mbbiDirect mbbo mbboDirect permissive printf sel seq state
+    stringin stringout sub subArray waveform""".split()
+)
+_HEAD = f"""\
+# The records that motorioc does not serve. Written by `motorioc check --others`.
+# EPICS base skips a line that starts with {GUARD}: that record needs another module.
+# An IOC that has the modules loads those too, with the macros "MODULES=".
+"""
+# What the motor module's templates tell its drivers. Without one, they still mirror the record.
+_FOR_THE_DRIVER = re.compile(r"@asyn\(.*\)\s*MOTOR_REC_\w+")
+_ESCAPE_OR_UNSAFE = re.compile(r'\\.|["\t]')
+
+
+def others_database(beamline: Beamline) -> tuple[str, list[str]]:
+    """Return the text and notes about it, or raise `ConfigError` for undefined macros."""
+    report, lines = Report(), [_HEAD, *(f"{unmarked(table)}\n" for table in beamline.breaktables)]
+    axes = {name for axis in beamline.axes for name in (axis.name, *axis.aliases)}
+    read_by_axes = _read_by_axes(beamline)
+    needs: Counter[str] = Counter()
+    for record in beamline.others:
+        items = dict(record.items)
+        need = _need(record)
+        if need and record.links.get("DOL") and _FOR_THE_DRIVER.fullmatch(record.get("OUT")):
+            need = ""
+            items = {key: it for key, it in items.items() if it.name not in ("DTYP", "OUT")}
+        for item in _changes(record, axes, read_by_axes):
+            items[item.keyword, item.name] = item
+        text = _lines(record, items.values())
+        if need:
+            needs[need] += 1
+        else:
+            used = [record.name, *record.aliases]
+            used += (it.name + it.text for it in items.values() if it.keyword == "field")
+            for reference, cause in faults("".join(used)):
+                report.error(record.place, reference, cause)
+        lines += [*(GUARD * bool(need) + unmarked(line) for line in text), ""]
+    report.raise_errors()
+    notes = [f"wrote {len(beamline.others)} records"]
+    if needs:
+        counts = ", ".join(f"{count} {need}" for need, count in needs.most_common())
+        notes.append(f'these need more than EPICS base, and load only with "MODULES=": {counts}')
+    return "\n".join(lines), notes
+
+
+def _need(record: Written) -> str:
+    """The record type or the device support that base lacks."""
+    if record.kind not in _TYPES_OF_BASE:
+        return record.kind
+    return unmarked(record.get("DTYP")) if record.needs_driver else ""
+
+
+def _read_by_axes(beamline: Beamline) -> dict[str, set[str]]:
+    """The flags of the links by which axes read each record."""
+    flags: dict[str, set[str]] = {}
+    for axis in beamline.axes:
+        for field in ("SDIS", "RDBL") if axis.fields.get("URIP") else ("SDIS",):
+            link = str(axis.fields.get(field, ""))
+            flags.setdefault(linked_pv(link).partition(".")[0], set()).update(link.split()[1:])
+    return flags
+
+
+def _changes(record: Written, axes: Collection[str], read: dict[str, set[str]]) -> Iterator[Item]:
+    """What keeps a link's meaning, now that it goes over Channel Access."""
+    for field, pv in record.links.items():
+        forward = field == "FLNK" or (record.kind == "fanout" and field.startswith("LNK"))
+        if forward and (target := pv.partition(".")[0]) in axes:
+            yield Item("field", field, f"{target}.PROC")
+    names = [name for name in (record.name, *record.aliases) if name in read]
+    if not names or record.needs_driver:
+        return
+    flags = {flag for name in names for flag in read[name]}
+    if "PP" in flags and record.get("SCAN") in ("", "0", "Passive"):
+        yield Item("field", "SCAN", ".1 second")  # reading it no longer processes it
+    elif not (record.get("UDFS") or flags & {"MS", "MSS", "MSI"}):
+        yield Item("field", "UDFS", "NO_ALARM")  # until first processed, it would hold the axis
+
+
+def _lines(record: Written, items: Collection[Item]) -> list[str]:
+    body = [f"alias({_quoted(alias)})" for alias in record.aliases]
+    for item in items:
+        name = item.name if item.keyword == "field" else _quoted(item.name)
+        body.append(f"{item.keyword}({name}, {item.text if item.is_json else _quoted(item.text)})")
+    return [f"record({record.kind}, {_quoted(record.name)}) {{", *(f"    {b}" for b in body), "}"]
+
+
+def _quoted(text: str) -> str:
+    escapes = {'"': r"\"", "\t": r"\t"}
+    return f'"{_ESCAPE_OR_UNSAFE.sub(lambda found: escapes.get(found[0], found[0]), text)}"'
