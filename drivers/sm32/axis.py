@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from drivers.clock import now
 from drivers.contract import AxisStatus, CommError, Profile, Refused, Settings
 from drivers.links.link import ATTEMPTS, Priority, urgency
-from drivers.prediction import travel_time_s
+from drivers.polling.prediction import travel_time_s
 from drivers.sm32.axis_settings import DOUBT, FACTORY, KEPT_OFF, ConfiguredAxis
 from drivers.sm32.card import Card, Motor
 from drivers.sm32.evidence import LAST_HZ, MARKED, SIGN_OF_USE

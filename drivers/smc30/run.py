@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from drivers.clock import now
-from drivers.prediction import travel_time_s
+from drivers.polling.prediction import travel_time_s
 from drivers.smc30.ledger import Traits
 from drivers.smc30.protocol import MAX_TOP_RATE
 from drivers.smc30.rates import Rates

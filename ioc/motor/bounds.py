@@ -3,7 +3,7 @@
 import math
 
 from drivers.contract import AxisStatus, Capabilities
-from drivers.prediction import travel_time_s
+from drivers.polling.prediction import travel_time_s
 from ioc.motor.steps import Leg, Run
 
 STUCK_S = 3.0  # with no change of position; more at speeds of a few steps a second

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from drivers.contract import Access, Configurable, DriverError, Parameter, PowerLost, Value
 from drivers.links.link import Priority, urgency
-from drivers.supervisor import Supervisor
+from drivers.polling.supervisor import Supervisor
 from ioc.ca import Alarm, Channel, Event, Group, Properties, PutRefused
 from ioc.channels.sender import Put
 from ioc.motor.fields import Condition, Kind, Severity

@@ -8,7 +8,7 @@ from dataclasses import replace
 from drivers.clock import now
 from drivers.contract import Access, AxisStatus, DriverError, Parameter, Refused, Settings, Value
 from drivers.links.link import Priority
-from drivers.supervisor import Supervisor
+from drivers.polling.supervisor import Supervisor
 from ioc.config.model import AxisConfig
 from ioc.motor import coordinates, settings, speeds
 from ioc.motor.fields import FIELDS, SAVED

@@ -5,9 +5,9 @@ import logging
 
 from drivers.contract import Access, CommError, PowerLost, Refused, Value
 from drivers.links.link import Links
-from drivers.polling import PollRates
+from drivers.polling.poller import PollRates
+from drivers.polling.supervisor import Supervisor
 from drivers.sim.device import Device
-from drivers.supervisor import Supervisor
 from ioc.config.model import AxisConfig, ControllerConfig
 from ioc.motor import coordinates
 from ioc.motor.steps import Phase

@@ -13,7 +13,7 @@ import numpy as np
 
 from drivers.contract import Profile
 from drivers.links.link import Links
-from drivers.prediction import travel_time_s
+from drivers.polling.prediction import travel_time_s
 from drivers.registry import find_driver
 from tests.bench.figures import Figure, median_and_p99_ms, spread
 from tests.bench.floors import SMSIPC_READ_S, floor_s

@@ -5,7 +5,7 @@ import pytest
 
 from drivers.clock import now
 from drivers.contract import Profile
-from drivers.prediction import Predictor, travel_time_s
+from drivers.polling.prediction import Predictor, travel_time_s
 from tests.drivers.pairs import PAIRS
 from tests.ioc.station import motor
 

@@ -13,10 +13,10 @@ from drivers.errors import CommError, LinkDown, Refused
 from drivers.links.can_bus import BusAddress, CanBus, Frame
 from drivers.links.can_ports import BUS_OFF, UNACKNOWLEDGED
 from drivers.links.link import Links
-from drivers.polling import PollRates
+from drivers.polling.poller import PollRates
+from drivers.polling.supervisor import Supervisor
 from drivers.sim.can_wire import CanWire
 from drivers.slcan.driver import Slcan
-from drivers.supervisor import Supervisor
 
 PATIENCE_S = 60
 

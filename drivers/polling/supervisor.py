@@ -9,7 +9,7 @@ from contextlib import suppress
 from drivers.clock import next_tick, now
 from drivers.contract import Axis, CommError, Controller, DriverError, LinkDown, PowerLost, Refused
 from drivers.links.link import Priority, urgency
-from drivers.polling import AxisPoller, PollRates
+from drivers.polling.poller import AxisPoller, PollRates
 
 RECONNECT_AFTER_S = (0.1, 0.8)  # the first wait and the longest
 SHUT_DOWN_S = 3.0

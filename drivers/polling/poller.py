@@ -11,7 +11,7 @@ from typing import Protocol
 from drivers.clock import next_tick, now
 from drivers.contract import Axis, AxisStatus, CommError, Profile, Refused
 from drivers.links.link import Link, Priority, urgency
-from drivers.prediction import Predictor, travel_time_s
+from drivers.polling.prediction import Predictor, travel_time_s
 
 # Both count from twice the time that the ramp should take.
 ESCALATE_STOP_S = 1.0

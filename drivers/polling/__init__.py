@@ -1,0 +1,1 @@
+"""When to ask a controller: the supervisor, the poller and the prediction."""
