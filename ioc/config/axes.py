@@ -6,11 +6,13 @@ from typing import Any, get_args, get_type_hints
 
 from drivers.contract import Access, Parameter
 from ioc.config.controllers import ControllerDraft, read_parameters
-from ioc.config.draft import IN_REVOLUTIONS, Draft, Given
+from ioc.config.defaults import DEFAULTS, Defaults
+from ioc.config.draft import Draft, Given
 from ioc.config.problems import Report, nearest
 from ioc.config.toml_table import Table
 from ioc.motor.fields import COMMANDS, FIELDS, INERT, Field, FieldValue, Kind
 from ioc.motor.options import AxisOptions
+from ioc.motor.twins import IN_TURNS
 
 _CONTROLLER = Parameter("controller", str, Access.CONFIG, "Its controller's name", length=255)
 _CHANNEL = Parameter("channel", int, Access.CONFIG, "Its channel, from 0", low=0)
@@ -18,9 +20,9 @@ _OPTIONS = tuple(
     Parameter(name, type(getattr(AxisOptions, name)), Access.CONFIG, "", choices=get_args(kind))
     for name, kind in get_type_hints(AxisOptions).items()
 )
-_KEYS = (*(parameter.name for parameter in (_CONTROLLER, _CHANNEL, *_OPTIONS)), *FIELDS)
+_KEYS = (*(it.name for it in (_CONTROLLER, _CHANNEL, DEFAULTS, *_OPTIONS)), "aliases", *FIELDS)
 _MAGNITUDES = frozenset(
-    (*IN_REVOLUTIONS, *IN_REVOLUTIONS.values(), *"JVEL HVEL ACCL ACCS BACC JAR DLY RTRY".split())
+    (*IN_TURNS, *IN_TURNS.values(), *"JVEL HVEL ACCL ACCS BACC JAR DLY RTRY".split())
 )
 _ASYN = re.compile(
     r"\s*@asyn\s*\(\s*([^\s,()]+)(?:[\s,]+(-?\d+|0[xX][\da-fA-F]+)(?:[\s,][^)]*)?)?\)"
@@ -50,14 +52,19 @@ class Binder:
         by_name = {name: record for record in records for name in (*record.aliases, record.name)}
         overrides: dict[str, Table] = {}
         new_axes = []
-        for table in top.named_tables("axes"):
+        defaults = Defaults(top)
+        for own in top.named_tables("axes"):
+            table, whole = defaults.under(own)
             draft = self._record_for(table, by_name, overrides)
             if draft is None:
                 draft = Draft(self._prefix + table.name, table.place(), table.key())
                 new_axes.append(draft)
-                if "controller" not in table.entries and all_loaded:
+                if "controller" not in table.entries and all_loaded and whole:
                     self._report_no_controller(table, by_name)
-            self._read(table, draft, complete=all_loaded or draft.name in by_name)
+            draft.sound &= whole
+            self._read(table, draft, complete=whole and (all_loaded or draft.name in by_name))
+        for table in defaults.unused():
+            self._report.notice(table.place(), f"no axis uses [{table.key()}]")
         soft = []
         for record in records:
             if record.name in overrides:
@@ -92,7 +99,10 @@ class Binder:
         table.error("controller", "missing, and no loaded record has this axis's name", like)
 
     def _read(self, table: Table, draft: Draft, complete: bool) -> None:
-        draft.override(_read_fields(table, draft))
+        fields = _read_fields(table, draft)
+        layers = (layer.entries for layer in reversed(table.layers or (table,)))
+        draft.override(*({name: fields[name] for name in it if name in fields} for it in layers))
+        draft.aliases.update(table.texts("aliases"))
         options: dict[str, Any] = table.settings(_OPTIONS)[0]
         draft.options = AxisOptions(**options)
         self._read_binding(table, draft, complete)

@@ -8,12 +8,14 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from drivers.contract import Capabilities, Refused
 from ioc.config.axes import asyn_link
 from ioc.config.controllers import ControllerDraft
-from ioc.config.draft import IN_REVOLUTIONS, Draft, Given, resolution, steps_per_revolution
+from ioc.config.draft import Draft, Given, resolution, steps_per_revolution
 from ioc.config.model import MOTOR_UTIL
 from ioc.config.problems import Place, Report, nearest
 from ioc.config.written import Written
 from ioc.motor.fields import FIELDS, FOLLOWED_LINKS, linked_pv
+from ioc.motor.settings import is_step_size
 from ioc.motor.speeds import CLAMPED
+from ioc.motor.twins import IN_TURNS
 
 MAX_NAME_LENGTH = 60  # that of a record in EPICS base
 
@@ -24,7 +26,6 @@ _IOC_PVS = """allstop alldone moving uncertain Heartbeat Uptime Version Simulate
 _CONTROLLER_PVS = """:Connected :Message :Identity :RoundTrip :Errors :Retries
     :Sim:PowerCycle :Sim:Unplug :Sim:LossRate""".split()
 _AXIS_PVS = "-MsgTxt :ActualVelocity :Trace:Time :Trace:Position :Sim:Position :Sim:Jam".split()
-_STEP_SIZES = (1e-30, 1e30)  # beyond these the record's arithmetic overflows
 _ROUNDING = 1e-9
 
 
@@ -78,7 +79,7 @@ def check_resolution(axis: Draft, report: Report) -> None:
     values, steps = axis.values, axis.fields.get("SREV")
     if steps and float(steps.value) < 0:
         given, cause = steps, f"{steps.value} is negative; put the sign in MRES or UREV"
-    elif axis.sound and not _STEP_SIZES[0] < abs(step := resolution(values)) < _STEP_SIZES[1]:
+    elif axis.sound and not is_step_size(step := resolution(values)):
         given = axis.fields["UREV" if values.get("UREV") else "MRES"]
         cause = f"the step size cannot be {step:g}"
     else:
@@ -160,7 +161,7 @@ def _check_speeds(
 
     def speed(name: str) -> tuple[str, float]:
         """The field that decides a speed, and that speed in units a second."""
-        partner = IN_REVOLUTIONS.get(name, "")
+        partner = IN_TURNS.get(name, "")
         if values.get(partner):
             return partner, float(values[partner]) * revolution
         return name, float(values.get(name, 0))

@@ -9,10 +9,7 @@ from ioc.config.model import AxisConfig
 from ioc.config.problems import Place
 from ioc.motor.fields import FIELDS, FieldValue
 from ioc.motor.options import AxisOptions
-
-# Each speed in units a second, and the same speed in revolutions a second.
-IN_REVOLUTIONS = {"VELO": "S", "VBAS": "SBAS", "VMAX": "SMAX", "BVEL": "SBAK"}
-_PAIRS = (*IN_REVOLUTIONS.items(), ("MRES", "UREV"), ("ACCL", "ACCS"))
+from ioc.motor.twins import twin
 
 
 class Given(NamedTuple):
@@ -40,20 +37,18 @@ class Draft:
     def values(self) -> dict[str, FieldValue]:
         return {name: given.value for name, given in self.fields.items()}
 
-    def override(self, fields: Mapping[str, Given]) -> None:
-        """Set fields, and drop the earlier ones that state the same thing in another way."""
-        direction = fields.get("DIR") or self.fields.get("DIR")
-        high, low = ("DLLM", "DHLM") if direction and direction.value else ("DHLM", "DLLM")
-        for one, other in (*_PAIRS, ("HLM", high), ("LLM", low)):
-            if one in fields or other in fields:
-                self.fields.pop(one, None)
-                self.fields.pop(other, None)
-        self.fields.update(fields)
+    def override(self, *layers: Mapping[str, Given]) -> None:
+        """Set each layer in turn, and drop earlier fields that say the same in another way."""
+        directions = [it["DIR"].value for it in (self.fields, *layers) if "DIR" in it]
+        for fields in layers:
+            for name in fields:
+                self.forget(name, is_reversed=any(directions[-1:]))
+            self.fields.update(fields)
 
-    def forget(self, name: str) -> None:
-        """Leave a speed to its default."""
+    def forget(self, name: str, is_reversed: bool = False) -> None:
+        """Leave a setting to its default."""
         self.fields.pop(name, None)
-        self.fields.pop(IN_REVOLUTIONS.get(name, ""), None)
+        self.fields.pop(twin(name, is_reversed) or "", None)
 
     def finish(self) -> AxisConfig:
         fields = self.values

@@ -28,7 +28,7 @@ _STATE_DIR, _PUT_LOG = (
     for name in ("state_dir", "put_log")
 )
 _FILE = Parameter("file", str, Access.CONFIG, "what to load", required=True, length=_PATH_LENGTH)
-_TOP_KEYS = ("prefix", "state_dir", "writers", "put_log", "controllers", "axes", "load")
+_TOP_KEYS = ("prefix", "state_dir", "writers", "put_log", "controllers", "defaults", "axes", "load")
 _LOAD_KEYS = ("file", "macros", "include_path")
 
 _FIRST_STATEMENT = re.compile(r"^[^\S\n]*([^#\s].*)", re.MULTILINE)

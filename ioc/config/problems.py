@@ -11,7 +11,7 @@ _CLOSE = 0.75  # one wrong letter in four
 class Place(NamedTuple):
     file: Path
     line: int | None = None
-    row: "Place | None" = None  # the row of substitutions that this template was expanded for
+    row: "Place | None" = None  # the row that a template was expanded for, or the heir of defaults
 
     def __str__(self) -> str:
         here = f"{self.file}:{self.line}" if self.line else str(self.file)
@@ -33,7 +33,7 @@ class Problem:
         if self.nearest:
             text += f"; did you mean {self.nearest}?"
         if self.row:
-            text += f" (for the row at {self.row})"
+            text += f" (for the {'axis' if self.row.file == self.file else 'row'} at {self.row})"
         return text.replace("\n", "\\n")
 
 

@@ -4,7 +4,7 @@ import re
 import tomllib
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,20 +31,29 @@ class Table:
     file: Path
     lines: dict[KeyPath, int]
     report: Report
+    layers: tuple["Table", ...] = ()  # where the entries are written, if in several; the first wins
 
     @property
     def name(self) -> str:
         return str(self.path[-1])
 
+    def over(self, *others: "Table") -> "Table":
+        """This table, with the keys that it lacks taken from the first of `others` to have them."""
+        layers = (self, *others)
+        entries = {key: value for layer in layers[::-1] for key, value in layer.entries.items()}
+        return replace(self, entries=entries, layers=layers)
+
     def place(self, *keys: str | int) -> Place:
         """The line of a key, or else that of the nearest table around it."""
+        if (home := self._home(keys)).path != self.path:
+            return home.place(*keys)._replace(row=self.place())
         path = (*self.path, *keys)
         while path and path not in self.lines:
             path = path[:-1]
         return Place(self.file, self.lines.get(path))
 
     def key(self, *keys: str | int) -> str:
-        return ".".join(part for part in (*self.path, *keys) if isinstance(part, str))
+        return ".".join(part for part in (*self._home(keys).path, *keys) if isinstance(part, str))
 
     def error(self, key: str, cause: str, nearest: str | None = None) -> None:
         if self.entries.get(key) != _REPORTED:
@@ -116,6 +125,9 @@ class Table:
             return
         for index, entries in enumerate(tables):
             yield self._child(entries, key, index)
+
+    def _home(self, keys: KeyPath) -> "Table":
+        return next((layer for layer in self.layers if keys and keys[0] in layer.entries), self)
 
     def _child(self, entries: dict[str, Any], *keys: str | int) -> "Table":
         return Table(entries, (*self.path, *keys), self.file, self.lines, self.report)

@@ -24,6 +24,10 @@ _BOUNDS = {
 _STEP_SIZES = (1e-30, 1e30)  # beyond these the arithmetic overflows
 
 
+def is_step_size(size: float) -> bool:
+    return _STEP_SIZES[0] < abs(size) < _STEP_SIZES[1]
+
+
 class PutError(ValueError):
     """The put is refused, and nothing has changed."""
 
@@ -103,7 +107,7 @@ def step_size_after(values: Values, field: str, value: float) -> float:
         raise PutError(f"{value} steps a turn is not possible")
     size = {"MRES": value, "UREV": value / values.steps_per_turn}.get(field)
     size = values.turn_size / value if size is None else size
-    if not _STEP_SIZES[0] < abs(size) < _STEP_SIZES[1]:
+    if not is_step_size(size):
         raise PutError(f"a step size of {size:g} is not possible")
     return size
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Collection
 
 from drivers.contract import Capabilities, Profile
+from ioc.motor.twins import IN_TURNS
 from ioc.motor.values import Values
 
-# Each speed in turns a second, and its twin in units a second.
-PER_TURN = {"S": "VELO", "SBAS": "VBAS", "SMAX": "VMAX", "SBAK": "BVEL"}
+PER_TURN = {per_turn: field for field, per_turn in IN_TURNS.items()}
 CLAMPED = ("VELO", "BVEL", "JVEL", "HVEL")
 FIELDS = frozenset({*PER_TURN, *PER_TURN.values(), *CLAMPED, "ACCL", "ACCS", "ACCU", "BACC", "JAR"})
 

@@ -5,22 +5,10 @@ from collections.abc import Mapping
 
 from drivers.contract import Access, Configurable, Refused, Settings, Value
 from ioc.motor.fields import FIELDS
+from ioc.motor.twins import possible_twins
 from ioc.state.store import Setting
 
 log = logging.getLogger("motorioc")
-
-# A configuration can give these settings through other fields too.
-_TWINS = {
-    "MRES": ("UREV",),
-    "VELO": ("S",),
-    "VBAS": ("SBAS",),
-    "VMAX": ("SMAX",),
-    "BVEL": ("SBAK",),
-    "ACCL": ("ACCS",),
-    "ACCS": ("ACCL",),
-    "DHLM": ("HLM", "LLM"),
-    "DLLM": ("HLM", "LLM"),
-}
 
 
 def changed(current: Settings, baseline: Settings, given: Settings) -> dict[str, Setting]:
@@ -63,4 +51,4 @@ def usable_parameters(owner: str, kind: type[Configurable], values: Settings) ->
 
 
 def _as_configured(name: str, given: Settings) -> list[Value | None]:
-    return [given.get(key) for key in (name, *_TWINS.get(name, ()))]
+    return [given.get(key) for key in (name, *possible_twins(name))]
