@@ -1,21 +1,6 @@
-"""The Channel Access server and links: the only code that touches caproto's internals."""
+"""Channel Access: the server, and the client that reaches other IOCs."""
 
-from ioc.ca.channel import Alarm, Channel, Event, Properties, Putter, Record
-from ioc.ca.errors import PutRefused, ServerError
-from ioc.ca.group import Group
 from ioc.ca.links import PvLinks
 from ioc.ca.server import Server
 
-__all__ = [
-    "Alarm",
-    "Channel",
-    "Event",
-    "Group",
-    "Properties",
-    "PutRefused",
-    "Putter",
-    "PvLinks",
-    "Record",
-    "Server",
-    "ServerError",
-]
+__all__ = ["PvLinks", "Server"]

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from ipaddress import IPv4Address
 
-from ioc.ca.errors import ServerError
+from ioc.channels.errors import ServerError
 
 log = logging.getLogger(__name__)
 

@@ -5,6 +5,8 @@ import logging
 import socket
 import struct
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import ClassVar, Protocol, cast
 
 import caproto
@@ -12,32 +14,36 @@ from caproto import AccessRights
 
 from ioc.ca import dbr, limits, wire
 from ioc.ca.discovery import search_reply
-from ioc.ca.errors import ProtocolError
-from ioc.ca.group import Directory
 from ioc.ca.outbox import Monitor, Outbox, reading
-from ioc.ca.put_log import PutLog
-from ioc.ca.puts import OpenChannel, Puts
-from ioc.ca.reads import Reads
-from ioc.ca.wire import Command, Request, Status
+from ioc.ca.wire import Command, ProtocolError, Request, Status
+from ioc.channels.door import Door, Rights
+from ioc.channels.put_log import Outcome
+from ioc.channels.puts import Puts, Target
+from ioc.channels.reads import Reads
 from ioc.channels.sender import Client, Sender
 
 log = logging.getLogger(__name__)
 
 _MASK = struct.Struct(">12xH")  # behind three obsolete deadbands
 _NAME_CHARACTERS = 64
-_READ_ONLY, _READ_WRITE = int(AccessRights.READ), int(AccessRights.READ | AccessRights.WRITE)
+_RIGHTS = {Rights.READ: AccessRights.READ, Rights.WRITE: AccessRights.READ | AccessRights.WRITE}
+_STATUS = {Outcome.DONE: Status.NORMAL, Outcome.DENIED: Status.NOWTACCESS}
+
+
+@dataclass(slots=True, eq=False)
+class OpenChannel(Target):
+    client_id: int
+    monitors: dict[int, Monitor] = field(default_factory=dict)
 
 
 class Host(Protocol):
     """What a circuit needs of its server."""
 
-    directory: Directory
-    put_log: PutLog | None
+    door: Door
     port: int
 
     def admit(self, circuit: "Circuit") -> None: ...
     def dismiss(self, circuit: "Circuit") -> None: ...
-    def may_write(self, address: str) -> bool: ...
 
 
 class Circuit(asyncio.Protocol):
@@ -56,9 +62,8 @@ class Circuit(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
         # There is no peer if the client has already reset the connection.
         self.client = Client(*transport.get_extra_info("peername") or ("0.0.0.0", 0))
-        self._may_write = self._host.may_write(self.client.address)
         self._outbox = Outbox(self._transport, self.drop)
-        self._puts = Puts(self.client, self._outbox, self._host.put_log)
+        self._puts = Puts(self._host.door)
         connection = transport.get_extra_info("socket")
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
@@ -150,7 +155,7 @@ class Circuit(asyncio.Protocol):
 
     def _search(self, request: Request) -> None:
         """For clients that have this IOC in EPICS_CA_NAME_SERVERS."""
-        if found := search_reply(self._host.directory, request, self._host.port):
+        if found := search_reply(self._host.door.directory, request, self._host.port):
             self._outbox.send(found)
         elif request.data_type == caproto.DO_REPLY:
             self._outbox.send(bytes(caproto.NotFoundResponse(wire.VERSION, request.request_id)))
@@ -159,21 +164,18 @@ class Circuit(asyncio.Protocol):
         name, client_id = wire.text(request.payload), request.channel_id
         view = None
         if len(self._channels) < limits.CHANNELS:
-            view = self._host.directory.look_up(name)
+            view = self._host.door.directory.look_up(name)
         else:
             self._warn_once(f"has its limit of {limits.CHANNELS} channels")
         if view is None:
             self._outbox.send(bytes(caproto.CreateChFailResponse(client_id)))
             return
-        writable = self._may_write and view.channel.writable
         server_id = self._new_id()
-        self._channels[server_id] = OpenChannel(
-            name, view, client_id, writable, Sender(self.client)
-        )
-        rights = _READ_WRITE if writable else _READ_ONLY
+        self._channels[server_id] = OpenChannel(name, view, Sender(self.client), client_id)
+        rights = _RIGHTS[self._host.door.rights(self.client, view)]
         self._outbox.send(
             wire.message(Command.ACCESS_RIGHTS, 0, 0, client_id, rights)
-            + wire.message(request.command, view.data_type, view.count, client_id, server_id)
+            + wire.message(request.command, dbr.NATIVE[view.kind], view.count, client_id, server_id)
         )
 
     def _new_id(self) -> int:
@@ -205,9 +207,24 @@ class Circuit(asyncio.Protocol):
 
     def _write(self, request: Request) -> None:
         target = self._target(request)
-        self._puts.handle(target, request)
+        decode = partial(
+            dbr.decode, target.view, request.data_type, request.elements, request.payload
+        )
+        waits = request.command == Command.WRITE_NOTIFY
+        self._puts.send(target, decode, waits, partial(self._answer_put, target, request))
         if (acted := target.sender.unsettled) and not acted.done():
             self._reads.follow(target.view, acted)
+
+    def _answer_put(self, to: OpenChannel, request: Request, outcome: Outcome, text: str) -> None:
+        command, data_type, elements, _, request_id, _ = request
+        status = _STATUS.get(outcome, Status.PUTFAIL)
+        # Only an error message has room for the text, and some clients end a put-callback only
+        # on its own reply. So both go; libca ignores the second.
+        reply = wire.error(request, to.client_id, status, text) if text else b""
+        if command == Command.WRITE_NOTIFY:
+            reply += wire.message(command, data_type, elements, status, request_id)
+        if reply:
+            self._outbox.complete(reply)
 
     def _read(self, request: Request) -> None:
         target = self._target(request)

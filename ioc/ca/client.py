@@ -16,9 +16,9 @@ from caproto import ChannelType, SubscriptionType
 from caproto.asyncio.client import Context, SharedBroadcaster, VirtualCircuitManager
 
 from ioc.ca.addresses import ANY, LOOPBACK, Endpoint, search_addresses
-from ioc.ca.errors import PutRefused, ServerError
 from ioc.ca.interfaces import broadcast_addresses
-from ioc.motor.fields import Severity
+from ioc.channels.errors import PutRefused, ServerError
+from ioc.channels.values import Severity
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,10 @@ import numpy as np
 from caproto import EPICS2UNIX_EPOCH, ChannelType
 
 from ioc.ca import wire
-from ioc.ca.channel import FLOAT_MAX, Channel
-from ioc.ca.errors import PutRefused
-from ioc.ca.group import View
+from ioc.channels.channel import FLOAT_MAX, Channel
+from ioc.channels.errors import PutRefused
+from ioc.channels.group import View
+from ioc.channels.values import Kind
 
 
 class Form(IntEnum):
@@ -21,6 +22,10 @@ class Form(IntEnum):
 
 
 _STRING, _SHORT, _FLOAT, _ENUM, _CHAR, _LONG, _DOUBLE = range(7)
+NATIVE = {
+    **{Kind.STRING: _STRING, Kind.SHORT: _SHORT, Kind.FLOAT: _FLOAT, Kind.ENUM: _ENUM},
+    **{Kind.CHAR: _CHAR, Kind.LONG: _LONG, Kind.DOUBLE: _DOUBLE},
+}
 _ELEMENTS = ("40s", "h", "f", "H", "B", "i", "d")
 _DTYPES = tuple(np.dtype(name) for name in ("S40", ">i2", ">f4", ">u2", "u1", ">i4", ">f8"))
 _RANGES = {
@@ -166,7 +171,7 @@ def as_text(channel: Channel, value: Any) -> str:
     """One element as text: an enum by its name, a float to the channel's precision."""
     if isinstance(value, str):
         return value
-    if channel.data_type not in (_FLOAT, _DOUBLE):
+    if channel.kind not in (Kind.FLOAT, Kind.DOUBLE):
         index = int(value)
         return channel.choices[index] if 0 <= index < len(channel.choices) else str(index)
     precision = min(max(channel.properties.precision, 0), 17)

@@ -10,9 +10,9 @@ import caproto
 
 from ioc.ca import wire
 from ioc.ca.addresses import ANY, Endpoint, ServerAddresses
-from ioc.ca.errors import ProtocolError, ServerError
-from ioc.ca.group import Directory
-from ioc.ca.wire import Command
+from ioc.ca.wire import Command, ProtocolError
+from ioc.channels.errors import ServerError
+from ioc.channels.group import Directory
 
 log = logging.getLogger(__name__)
 

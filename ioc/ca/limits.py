@@ -7,10 +7,6 @@ MONITORS = 131_072
 PAYLOAD_BYTES = 64 * 1024
 CONNECTIONS_PER_HOST = 256
 
-PUTS_PER_PV = 64
-PUTS = 8192
-WAITING_READS = 8192
-
 # Past this much unsent output, events are held back and merged.
 CONGESTED_BYTES = 64 * 1024
 # Past this much, requests are no longer read either.

@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable, Coroutine
 from typing import TYPE_CHECKING, Any
 
-from ioc.ca.channel import Channel
-from ioc.ca.errors import PutRefused
 from ioc.ca.server import Server
-from ioc.motor.fields import Condition, Severity
+from ioc.channels.channel import Channel
+from ioc.channels.errors import PutRefused
+from ioc.channels.values import Condition, Severity
 
 if TYPE_CHECKING:
     from ioc.ca.client import Client

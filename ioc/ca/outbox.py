@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 
 from ioc.ca import dbr, limits, wire
-from ioc.ca.group import View
+from ioc.channels.group import View
 
 log = logging.getLogger(__name__)
 

@@ -1,4 +1,4 @@
-"""The Channel Access server: its names, its sockets and who may connect and write."""
+"""The Channel Access server: its sockets, and who may connect."""
 
 import asyncio
 import errno
@@ -8,18 +8,15 @@ import os
 import socket
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from ipaddress import IPv4Address, IPv4Network
-from pathlib import Path
 
 from ioc.ca import limits
 from ioc.ca.addresses import server_addresses
-from ioc.ca.channel import Channel
 from ioc.ca.circuit import Circuit
 from ioc.ca.discovery import Discovery
-from ioc.ca.errors import ServerError
-from ioc.ca.group import Directory, Group
 from ioc.ca.interfaces import broadcast_addresses
-from ioc.ca.put_log import PutLog
+from ioc.channels.channel import Channel
+from ioc.channels.door import Door
+from ioc.channels.errors import ServerError
 
 log = logging.getLogger(__name__)
 
@@ -28,24 +25,14 @@ _PORT_ATTEMPTS = 20
 
 
 class Server:
-    """Serves groups. `writers` are the networks whose clients may write; None means all."""
-
-    def __init__(
-        self,
-        *,
-        loopback_only: bool = False,
-        writers: Sequence[IPv4Network] | None = None,
-        put_log: Path | None = None,
-    ) -> None:
+    def __init__(self, door: Door | None = None, *, loopback_only: bool = False) -> None:
+        self.door = door or Door()
+        self.add, self.directory = self.door.add, self.door.directory
         self.loopback_only = loopback_only
-        self.directory = Directory()
-        self.put_log: PutLog | None = None
         self.port = 0
         self.udp_port = 0
         self.interfaces: list[str] = []
         self.started = asyncio.Event()
-        self._writers = writers
-        self._put_log_path = put_log
         self._listeners: list[asyncio.Server] = []
         self._discovery: Discovery | None = None
         self._circuits: set[Circuit] = set()
@@ -54,10 +41,6 @@ class Server:
     @property
     def client_count(self) -> int:
         return len(self._circuits)
-
-    def add(self, group: Group, aliases: Sequence[str] = ()) -> None:
-        """Serve a group, also under other prefixes. ValueError if a name is already served."""
-        group.list_in(self.directory, aliases)
 
     def find(self, name: str) -> Channel:
         """The channel behind NAME, NAME.FIELD, NAME.FIELD$ or NAME.$. Raises KeyError."""
@@ -81,8 +64,6 @@ class Server:
         addresses = await asyncio.to_thread(  # it may wait for a name server
             server_addresses, dict(os.environ), broadcasts, self.loopback_only
         )
-        if self._put_log_path:
-            self.put_log = PutLog(self._put_log_path)
         self.interfaces = _own_addresses(addresses.interfaces)
         sockets = _listen(self.interfaces, addresses.port)
         self.port, self.udp_port = sockets[0].getsockname()[1], addresses.port
@@ -117,12 +98,11 @@ class Server:
             for circuit in list(self._circuits):
                 circuit.abort()
                 await circuit.closed.wait()
-        if self.put_log:
-            await self.put_log.close()
 
     def admit(self, circuit: Circuit) -> None:
         address = circuit.client.address
         self._circuits.add(circuit)
+        self.door.clients.add(circuit.client)
         self._per_host[address] += 1
         if not self._listeners:
             circuit.abort()  # accepted just as the server closed
@@ -133,10 +113,8 @@ class Server:
 
     def dismiss(self, circuit: Circuit) -> None:
         self._circuits.discard(circuit)
+        self.door.clients.discard(circuit.client)
         self._per_host -= Counter([circuit.client.address])
-
-    def may_write(self, address: str) -> bool:
-        return self._writers is None or any(IPv4Address(address) in net for net in self._writers)
 
 
 def _own_addresses(hosts: Iterable[str]) -> list[str]:

@@ -8,13 +8,16 @@ import caproto
 from caproto import CAStatus
 
 from ioc.ca import limits
-from ioc.ca.errors import ProtocolError
 
 VERSION: int = caproto.DEFAULT_PROTOCOL_VERSION
 HEADER = struct.Struct(">HHHHII")
 _EXTENSION = struct.Struct(">II")
 _EXTENDED = 0xFFFF
 _ERROR_TEXT_BYTES = 400  # all that libca shows
+
+
+class ProtocolError(Exception):
+    """A client sent what no sound client would, and loses its connection."""
 
 
 class Command(IntEnum):

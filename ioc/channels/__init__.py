@@ -1,1 +1,1 @@
-"""What a PV's clients are and do, whatever the protocol. No I/O, and nothing about motors."""
+"""A PV and its clients, whatever the protocol. No sockets, and nothing about motors."""

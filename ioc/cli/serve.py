@@ -13,7 +13,9 @@ from pathlib import Path
 from drivers import clock
 from drivers.contract import Refused
 from drivers.links.link import Links
-from ioc.ca import PvLinks, Server, ServerError
+from ioc.ca import PvLinks, Server
+from ioc.channels.door import Door
+from ioc.channels.errors import ServerError
 from ioc.channels.text import printable
 from ioc.cli.logs import Terminal, start_logging
 from ioc.cli.output import fail
@@ -43,9 +45,7 @@ def serve(
     gc.set_threshold(20_000)
     try:
         with closing(open_store(state, simulate)) as store, ThreadPoolExecutor(1) as disk:
-            server = Server(
-                loopback_only=loopback_only, writers=config.writers, put_log=config.put_log
-            )
+            server = Server(Door(config.writers, config.put_log), loopback_only=loopback_only)
             clock.run(_serve(config, Keeper(store, disk), server, terminal, simulate))
     except (StoreError, ServerError) as error:
         fail(error)
@@ -60,7 +60,7 @@ async def _serve(
             asyncio.get_running_loop().add_signal_handler(number, ending.set)
     try:
         beamline = LiveBeamline(config, keeper, Links(), simulate)
-        serve_beamline(beamline, server)
+        serve_beamline(beamline, server.door)
     except (Refused, ValueError) as error:
         raise ServerError(f"{config.source}: {error}") from None
     links = PvLinks(server)
@@ -81,6 +81,7 @@ async def _serve(
             await asyncio.sleep(READ_ALARM_S)  # ophyd reads on after DMOV, and hangs if it cannot
         await links.close()
         await server.close()
+        await server.door.close()
 
 
 def _summary(beamline: LiveBeamline, server: Server) -> str:

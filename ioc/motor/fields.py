@@ -1,36 +1,15 @@
 """The fields of the motor record: their types, defaults, and what a put may hold."""
 
-import math
 import re
 from dataclasses import dataclass
-from enum import Enum, IntEnum, IntFlag
+from enum import IntEnum, IntFlag
+
+from ioc.channels.values import Condition as Condition
+from ioc.channels.values import Kind as Kind
+from ioc.channels.values import Severity as Severity
+from ioc.channels.values import as_number, parse_number
 
 FieldValue = int | float | str
-
-
-class Kind(Enum):
-    STRING = "string"
-    CHAR = "char"
-    SHORT = "short"
-    LONG = "long"
-    FLOAT = "float"
-    DOUBLE = "double"
-    ENUM = "enum"
-
-
-class Severity(IntEnum):
-    NO_ALARM = 0
-    MINOR = 1
-    MAJOR = 2
-    INVALID = 3
-
-
-class Condition(IntEnum):
-    """The alarm status."""
-
-    NO_ALARM, READ, WRITE, HIHI, HIGH, LOLO, LOW, STATE, COS, COMM, TIMEOUT = range(11)
-    HWLIMIT, CALC, SCAN, LINK, SOFT, BAD_SUB, UDF, DISABLE, SIMM = range(11, 20)
-    READ_ACCESS, WRITE_ACCESS = 20, 21
 
 
 class Spmg(IntEnum):
@@ -71,9 +50,6 @@ class Msta(IntFlag):
     HOMED = 0x4000
 
 
-_RANGES = {Kind.CHAR: (0, 255), Kind.SHORT: (-(2**15), 2**15 - 1), Kind.LONG: (-(2**31), 2**31 - 1)}
-
-
 @dataclass(frozen=True, slots=True)
 class Field:
     name: str
@@ -96,41 +72,8 @@ class Field:
             if not isinstance(value, str):
                 raise ValueError(f"{value!r} is not text")
             return value.encode()[: self.length].decode(errors="ignore")
-        if self.kind is Kind.ENUM:
-            return self._choice(value)
-        number = _number(value)
         # An infinite target is a soft-limit violation, as on the C record.
-        if math.isnan(number) or (math.isinf(number) and self.name not in ("VAL", "DVAL")):
-            raise ValueError(f"{value} is not a finite number")
-        if self.kind not in _RANGES:
-            return number
-        low, high = _RANGES[self.kind]
-        if not low <= number <= high or number != int(number):
-            raise ValueError(f"{value} is not a whole number from {low} to {high}")
-        return int(number)
-
-    def _choice(self, value: object) -> int:
-        if isinstance(value, str) and value.strip() in self.choices:
-            return self.choices.index(value.strip())
-        try:
-            index = _number(value)
-        except ValueError:
-            index = -1
-        if index not in range(len(self.choices)):
-            raise ValueError(f"{value!r} is not one of {', '.join(self.choices)}")
-        return int(index)
-
-
-def _number(value: object) -> float:
-    if not isinstance(value, int | float | str):
-        raise ValueError(f"{value!r} is not a number")
-    try:
-        if isinstance(value, str) and ("x" in value.lower() or "_" in value):
-            return float(int(value.replace("_", "?"), 16))
-        return float(value)
-    except (ValueError, OverflowError):
-        hint = "; the decimal mark is a point" if "," in str(value) else ""
-        raise ValueError(f"{value!r} is not a number{hint}") from None
+        return parse_number(self.kind, value, self.choices, infinite=self.name in ("VAL", "DVAL"))
 
 
 def linked_pv(link: str) -> str:
@@ -139,7 +82,7 @@ def linked_pv(link: str) -> str:
         return json[1] or ""
     name = next(iter(link.split()), "")
     try:
-        _number(name or 0)
+        as_number(name or 0)
     except ValueError:
         return name
     return ""

@@ -5,7 +5,8 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from drivers.contract import DriverError
-from ioc.ca import Alarm, Channel, Event, Properties, PutRefused, Putter
+from ioc.channels.channel import Alarm, Channel, Event, Properties, Putter
+from ioc.channels.errors import PutRefused
 from ioc.channels.sender import Put
 from ioc.channels.text import printable
 from ioc.motor.fields import Kind

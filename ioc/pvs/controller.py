@@ -1,6 +1,7 @@
 """The PVs of one controller: its parameters, and the health of its link."""
 
-from ioc.ca import Alarm, Channel, Event, Group
+from ioc.channels.channel import Alarm, Channel, Event
+from ioc.channels.group import Group
 from ioc.motor.fields import Condition, Kind, Severity
 from ioc.pvs.channels import fit, gauge, set_alarm, text_channel, update
 from ioc.pvs.parameters import ParameterPvs

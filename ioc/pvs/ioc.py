@@ -5,7 +5,9 @@ from functools import partial
 from importlib.metadata import version
 
 from drivers.clock import now
-from ioc.ca import Alarm, Channel, Event, Group, Server
+from ioc.channels.channel import Alarm, Channel, Event
+from ioc.channels.door import Door
+from ioc.channels.group import Group
 from ioc.motor.fields import Condition, Kind, Severity
 from ioc.motor.motor import MESSAGE, Motor
 from ioc.pvs.channels import button, fit, gauge, set_alarm, text_channel, update
@@ -13,7 +15,7 @@ from ioc.runtime.beamline import LiveBeamline
 
 
 class IocPvs(Group):
-    def __init__(self, beamline: LiveBeamline, server: Server) -> None:
+    def __init__(self, beamline: LiveBeamline, door: Door) -> None:
         super().__init__(beamline.config.prefix)
         self._keeper = keeper = beamline.keeper
         self._busy: set[str] = set()
@@ -35,7 +37,7 @@ class IocPvs(Group):
         self.serve("Version", lambda: Channel(Kind.STRING, version("motorioc")))
         simulated = int(beamline.simulated)
         self.serve("Simulated", lambda: Channel(Kind.ENUM, simulated, choices=("No", "Yes")))
-        self.serve("Clients", lambda: gauge(Kind.LONG, lambda: server.client_count))
+        self.serve("Clients", lambda: gauge(Kind.LONG, lambda: len(door.clients)))
         self.serve("StateMessage", lambda: text_channel(keeper.problem, self._state_alarm))
         keeper.on_change.append(self._state_changed)
         for axis in beamline.axes.values():

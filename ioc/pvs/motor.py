@@ -6,7 +6,9 @@ from functools import partial
 from typing import Any
 
 from drivers.clock import unix_offset_s
-from ioc.ca import Alarm, Channel, Event, Group, Properties, PutRefused, Record
+from ioc.channels.channel import Alarm, Channel, Event, Properties, Record
+from ioc.channels.errors import PutRefused
+from ioc.channels.group import Group
 from ioc.channels.sender import Put, Sender
 from ioc.motor import speeds
 from ioc.motor.fields import FIELDS, Kind

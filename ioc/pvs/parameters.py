@@ -9,7 +9,9 @@ from typing import Any, Protocol
 from drivers.contract import Access, Configurable, DriverError, Parameter, PowerLost, Value
 from drivers.links.link import Priority, urgency
 from drivers.polling.supervisor import Supervisor
-from ioc.ca import Alarm, Channel, Event, Group, Properties, PutRefused
+from ioc.channels.channel import Alarm, Channel, Event, Properties
+from ioc.channels.errors import PutRefused
+from ioc.channels.group import Group
 from ioc.channels.sender import Put
 from ioc.motor.fields import Condition, Kind, Severity
 from ioc.motor.puts import Puts

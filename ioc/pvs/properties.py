@@ -2,7 +2,7 @@
 
 import math
 
-from ioc.ca import Properties
+from ioc.channels.channel import Properties
 from ioc.motor.fields import FIELDS, Kind
 from ioc.motor.values import Values
 

@@ -2,7 +2,9 @@
 
 from drivers.sim.device import Device
 from drivers.sim.stage import Stage
-from ioc.ca import Channel, Group, PutRefused
+from ioc.channels.channel import Channel
+from ioc.channels.errors import PutRefused
+from ioc.channels.group import Group
 from ioc.motor.fields import Kind
 from ioc.motor.motor import Motor
 from ioc.pvs.channels import OFF_ON, button, gauge, update

@@ -80,7 +80,7 @@ async def panel(name, folder):
         axes = tuple(axis for axis in config.axes if axis.controller in own)
         config = replace(config, controllers=own, axes=axes)
     beamline, server = LiveBeamline(config, Keeper(), Links(), simulate=True), Server()
-    serve_beamline(beamline, server)
+    serve_beamline(beamline, server.door)
     async with started(beamline):
         yield Panel(server, beamline, name)
 

@@ -10,7 +10,10 @@ from dataclasses import dataclass
 import caproto as ca
 from caproto import ChannelType as Dbr
 
-from ioc.ca import Channel, Event, Group, Server
+from ioc.ca import Server
+from ioc.channels.channel import Channel, Event
+from ioc.channels.door import Door
+from ioc.channels.group import Group
 
 WAIT_S = 60
 NORMAL = ca.CAStatus.ECA_NORMAL.value
@@ -80,8 +83,8 @@ class Rig:
 
 
 @contextlib.asynccontextmanager
-async def serving(channels, **options):
-    server = Server(**options)
+async def serving(channels, writers=None, put_log=None, **options):
+    server = Server(Door(writers, put_log), **options)
     server.add(group_of(channels))
     await server.start()
     try:
@@ -89,6 +92,7 @@ async def serving(channels, **options):
             yield Rig(server, stack)
     finally:
         await server.close()
+        await server.door.close()
 
 
 def header(command, size=0, data_type=0, count=0, first=0, second=0):

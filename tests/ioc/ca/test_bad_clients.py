@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 from caproto import ChannelType as Dbr
 
-from ioc.ca import Channel, Group, limits
+from ioc.ca import limits
+from ioc.channels.channel import Channel
+from ioc.channels.group import Group
 from ioc.motor.fields import Kind
 from tests.ioc.ca.rig import header, serving, setting, story, until
 

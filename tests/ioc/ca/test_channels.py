@@ -10,8 +10,18 @@ import pytest
 from caproto.server import PVGroup, pvproperty
 
 from drivers.clock import now
-from ioc.ca import Alarm, Channel, Event, Group, Properties, PutRefused, Record, Server
-from ioc.ca.channel import FETCH_ABANDON_S, FETCH_WAIT_S
+from ioc.ca import Server
+from ioc.channels.channel import (
+    FETCH_ABANDON_S,
+    FETCH_WAIT_S,
+    Alarm,
+    Channel,
+    Event,
+    Properties,
+    Record,
+)
+from ioc.channels.errors import PutRefused
+from ioc.channels.group import Group
 from ioc.motor.fields import FIELDS, Kind
 from tests.ioc.ca.rig import Mover, group_of
 

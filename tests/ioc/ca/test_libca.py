@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ioc.ca import Channel, Properties, Record
+from ioc.channels.channel import Channel, Properties, Record
 from ioc.motor.fields import Kind
 from tests.ioc.ca.rig import serving, setting
 

@@ -5,8 +5,9 @@ import socket
 import caproto as ca
 import pytest
 
-from ioc.ca import Alarm, Channel, Event, PvLinks, Record, Server, links
+from ioc.ca import PvLinks, Server, links
 from ioc.ca import client as client_module
+from ioc.channels.channel import Alarm, Channel, Event, Record
 from ioc.motor.fields import Kind
 from tests.ca_env import free_port
 from tests.ioc.ca.rig import group_of, serving, until

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from caproto import ChannelType as Dbr
 
-from ioc.ca import Alarm, Channel, Event, Properties, limits
-from ioc.ca import channel as channel_module
+from ioc.ca import limits
+from ioc.channels import channel as channel_module
+from ioc.channels.channel import Alarm, Channel, Event, Properties
 from ioc.motor.fields import Kind
 from tests.ioc.ca.rig import Mover, serving, story, until
 

@@ -10,10 +10,12 @@ from ipaddress import IPv4Address
 import caproto as ca
 import pytest
 
-from ioc.ca import Channel, Server, ServerError
+from ioc.ca import Server
 from ioc.ca import server as server_module
 from ioc.ca.addresses import search_addresses, server_addresses
 from ioc.ca.interfaces import broadcast_addresses
+from ioc.channels.channel import Channel
+from ioc.channels.errors import ServerError
 from ioc.motor.fields import Kind
 from tests.ca_env import free_port
 from tests.ioc.ca.rig import WAIT_S, serving

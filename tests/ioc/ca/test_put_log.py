@@ -7,8 +7,12 @@ from ipaddress import IPv4Network
 import caproto as ca
 import pytest
 
-from ioc.ca import Channel, Server, ServerError, put_log
-from ioc.ca.put_log import PutLog
+from ioc.ca import Server
+from ioc.channels import put_log
+from ioc.channels.channel import Channel
+from ioc.channels.door import Door
+from ioc.channels.errors import ServerError
+from ioc.channels.put_log import PutLog
 from ioc.motor.fields import Kind
 from tests.ioc.ca.rig import Mover, serving, setting, until
 
@@ -114,4 +118,4 @@ async def test_the_file_may_be_rotated(tmp_path):
 
 async def test_a_log_that_cannot_be_written_stops_the_start(tmp_path):
     with pytest.raises(ServerError, match=r"put log .*missing.*No such file"):
-        await Server(put_log=tmp_path / "missing" / "puts.log").start()
+        await Server(Door(put_log=tmp_path / "missing" / "puts.log")).start()

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 from caproto import ChannelType as Dbr
 
-from ioc.ca import Alarm, Channel, PutRefused, limits
+from ioc.channels import puts as limits
+from ioc.channels.channel import Alarm, Channel
+from ioc.channels.errors import PutRefused
 from ioc.motor.fields import Kind
 from tests.ioc.ca.rig import NORMAL, Mover, error_text, header, serving, setting, story
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from caproto import ChannelType as Dbr
 
-from ioc.ca import Alarm, Channel, Properties
+from ioc.channels.channel import Alarm, Channel, Properties
 from ioc.motor.fields import Condition, Kind
 from tests.ioc.ca.rig import serving
 

@@ -9,7 +9,8 @@ import pytest
 
 from drivers.contract import Access
 from drivers.links.link import Links
-from ioc.ca import PutRefused, PvLinks, Server
+from ioc.ca import PvLinks, Server
+from ioc.channels.errors import PutRefused
 from ioc.motor.fields import FIELDS, INERT, Condition, Severity
 from ioc.pvs import serve_beamline
 from ioc.runtime.beamline import LiveBeamline
@@ -21,7 +22,7 @@ from tests.ioc.station import Motor, describe, started, until
 @asynccontextmanager
 async def served(config):
     beamline, server = LiveBeamline(config, Keeper(), Links(), simulate=True), Server()
-    serve_beamline(beamline, server)
+    serve_beamline(beamline, server.door)
     links = PvLinks(server)
     async with started(beamline):
         for axis in beamline.axes.values():

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ioc.ca.errors import ServerError
+from ioc.channels.errors import ServerError
 from ioc.channels.sender import Client
 
 log = logging.getLogger(__name__)

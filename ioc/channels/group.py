@@ -4,10 +4,10 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from caproto import ChannelType
 from caproto.server import PVGroup
 
-from ioc.ca.channel import Channel
+from ioc.channels.channel import Channel
+from ioc.channels.values import Kind
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ class View:
     group: Group
     record: Channel
     channel: Channel
-    data_type: int
+    kind: Kind
     count: int
 
 
@@ -92,10 +92,10 @@ class Directory:
         except KeyError:
             raise KeyError(name) from None
         if not field.endswith("$"):
-            return View(group, record, channel, int(channel.data_type), channel.max_length)
+            return View(group, record, channel, channel.kind, channel.max_length)
         if not channel.text_bytes:
             raise KeyError(name)
-        return View(group, record, channel, int(ChannelType.CHAR), channel.text_bytes + 1)
+        return View(group, record, channel, Kind.CHAR, channel.text_bytes + 1)
 
     def look_up(self, name: str) -> View | None:
         """As `view`, for a client: a PV that cannot be made is one that does not exist."""

@@ -11,11 +11,10 @@ from typing import Any, Protocol
 
 import caproto
 import numpy as np
-from caproto import ChannelType
 
-from ioc.ca.errors import PutRefused
+from ioc.channels.errors import PutRefused
 from ioc.channels.sender import Put, Sender
-from ioc.motor.fields import Condition, Field, Kind, Severity
+from ioc.channels.values import Condition, Kind, Severity, parse_number
 
 log = logging.getLogger(__name__)
 
@@ -65,15 +64,6 @@ class Subscriber(Protocol):
         """Take the channel's present value. Must neither raise nor unsubscribe."""
 
 
-_DATA_TYPES = {
-    Kind.STRING: ChannelType.STRING,
-    Kind.CHAR: ChannelType.CHAR,
-    Kind.SHORT: ChannelType.INT,
-    Kind.LONG: ChannelType.LONG,
-    Kind.FLOAT: ChannelType.FLOAT,
-    Kind.DOUBLE: ChannelType.DOUBLE,
-    Kind.ENUM: ChannelType.ENUM,
-}
 # The standard record that a plain channel passes for: read-only, writable.
 _RECORD_TYPES = {
     Kind.STRING: ("stringin", "stringout"),
@@ -85,7 +75,7 @@ _NO_PROPERTIES = Properties()
 
 
 class Channel(caproto.ChannelData):  # type: ignore[misc]
-    """A process variable for `Server`. It stores only what its owner posts, never a put.
+    """A process variable. It stores only what its owner posts, never a put.
 
     `put` takes the puts; without it the channel is read-only. `pulses` keeps a short queue of
     values, and not just the last, for a client that falls behind. `fetch` posts a fresh value
@@ -93,7 +83,7 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
     """
 
     __slots__ = (
-        *("alarm", "choices", "data_type", "fetch", "kind", "max_length", "name", "pulses"),
+        *("alarm", "choices", "fetch", "kind", "max_length", "name", "pulses"),
         *("timestamp", "value", "_fetching", "_fields", "_listeners", "_monitors"),
         *("_properties", "_putter", "_refreshing", "_subscribers", "_watch"),
     )
@@ -116,7 +106,6 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
         # ChannelData.__init__ only builds the queues and caches that this class does without.
         self.name = ""
         self.kind = kind
-        self.data_type = _DATA_TYPES[kind]
         self.max_length = count
         self.value = value
         self.timestamp = time.time() if timestamp is None else timestamp
@@ -242,8 +231,8 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
         return np.array([self._parse_number(element) for element in elements])
 
     def _parse_number(self, value: Any) -> Any:
-        # The rules of VAL, which lets an infinity through to be met by the soft limits.
-        number: Any = Field("VAL", self.kind, 0, True, self.choices).parse(value)
+        # An infinity is let through, to be met by the owner's limits.
+        number = parse_number(self.kind, value, self.choices, infinite=True)
         if self.kind is Kind.FLOAT and abs(number) > FLOAT_MAX:
             raise ValueError(f"{value} is too large for a float")
         return number

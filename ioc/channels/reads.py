@@ -4,12 +4,12 @@ import asyncio
 from collections.abc import Callable
 from typing import Any
 
-from ioc.ca import limits
-from ioc.ca.channel import FETCH_WAIT_S, Channel
-from ioc.ca.group import Group, View
+from ioc.channels.channel import FETCH_WAIT_S, Channel
+from ioc.channels.group import Group, View
 
 # From the put, for a read of the very PV. The rest of its group waits only as long as for a fetch.
 OWN_PUT_WAIT_S = 5.0
+WAITING_READS = 8192
 
 
 class Reads:
@@ -27,7 +27,7 @@ class Reads:
 
     def when_ready(self, view: View, answer: Callable[[], None]) -> None:
         puts = self._unsettled.get(view.group)
-        if not puts or self._waiting >= limits.WAITING_READS:
+        if not puts or self._waiting >= WAITING_READS:
             self._when_fresh(view.channel, answer)
             return
         deadlines = {
@@ -38,7 +38,7 @@ class Reads:
         self._after(settled, lambda: self._when_fresh(view.channel, answer))
 
     def _when_fresh(self, channel: Channel, answer: Callable[[], None]) -> None:
-        if channel.fetch is None or self._waiting >= limits.WAITING_READS:
+        if channel.fetch is None or self._waiting >= WAITING_READS:
             answer()
         else:
             self._after(channel.refresh(), answer)
