@@ -1,0 +1,1 @@
+"""Instruments and rules: geometry, formulas, conditions, and motors moved as one. No I/O."""
