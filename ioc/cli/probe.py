@@ -71,7 +71,8 @@ def _as_toml(name: str, kind: str, found: Found) -> list[str]:
     lines += _keys({"type": kind, **found.settings})
     for channel in found.channels:
         lines += ["", f"[axes.{name}_m{channel + 1}]"]
-        lines += _keys({"controller": name, "channel": channel, **(found.axis_settings or {})})
+        own: Settings = {"controller": name, "channel": channel, "strict": True}
+        lines += _keys({**own, **(found.axis_settings or {})})
     return lines
 
 

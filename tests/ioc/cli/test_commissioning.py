@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from ioc.config import load
 from tests.ca_client import client_of
 from tests.server import motorioc, serve, simulator, wait_until
 
@@ -20,6 +21,7 @@ def test_what_probe_prints_runs(kind, address, tmp_path):
             return f"address = {address}\n" in config.read_text()
 
         wait_until(found, "the probe to find it", timeout_s=200)
+        assert {axis.options.strict for axis in load(config).axes} == {True}
         with serve("run", config, "--trace") as ioc, client_of(ioc) as client:
             axis = f"{kind}1_m1"
             client.until(f"{axis}.SEVR", 0)

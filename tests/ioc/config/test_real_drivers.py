@@ -50,3 +50,11 @@ def test_the_first_example_of_the_manual():
     page = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
     example = re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1]
     assert [axis.name for axis in load(write("ioc.toml", example)).axes] == ["BL1:slit_x"]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("db/*.toml")), ids=lambda path: path.name)
+def test_the_examples_are_strict_and_the_demo_is_not(path):
+    beamline = load(path)
+    real = [axis for axis in beamline.axes if axis.controller]
+    assert {axis.options.strict for axis in real} == {path.name != "demo.toml"}
+    assert not beamline.notices
