@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from ioc.channels.text import printable
 from ioc.cli.output import fail, load_or_exit
 from ioc.config import ConfigError
 from ioc.config.draft import resolution
@@ -107,4 +108,6 @@ def _table(beamline: Beamline) -> str:
 
 
 def _cell(value: object) -> str:
-    return f"{value:.8g}" if isinstance(value, float) else " ".join(str(value).split()) or "-"
+    if isinstance(value, float):
+        return f"{value:.8g}"
+    return printable(" ".join(str(value).split())) or "-"

@@ -13,6 +13,7 @@ import typer
 from typer.core import TyperGroup
 
 from drivers.links.link import Links
+from ioc.channels.text import printable
 from ioc.cli.options import StateDir
 from ioc.cli.output import fail, load_or_exit
 from ioc.config.model import Beamline
@@ -211,4 +212,4 @@ def _describe(saved: Saved) -> str:
         return ""
     words = [f"{position.steps} steps", f"dial {position.steps * (saved.step_size or 1):.10g}"]
     words += ["homed"] * position.homed + ["in motion or just moved"] * position.moving
-    return ", ".join(words + [f"UNKNOWN: {position.doubt}"] * bool(position.doubt))
+    return ", ".join(words + [f"UNKNOWN: {printable(position.doubt)}"] * bool(position.doubt))

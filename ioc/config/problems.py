@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from ioc.channels.text import printable
+
 _CLOSE = 0.75  # one wrong letter in four
 
 
@@ -34,7 +36,7 @@ class Problem:
             text += f"; did you mean {self.nearest}?"
         if self.row:
             text += f" (for the {'axis' if self.row.file == self.file else 'row'} at {self.row})"
-        return text.replace("\n", "\\n")
+        return printable(text.replace("\t", " "))
 
 
 class ConfigError(Exception):
@@ -61,7 +63,7 @@ class Report:
         self._problems.setdefault((place.file, place.line, key, cause), problem)
 
     def notice(self, place: Place, text: str) -> None:
-        self.notices.append(f"{place}: note: {text}")
+        self.notices.append(printable(f"{place}: note: {text}"))
 
     def notice_alike(self, notices: Sequence[tuple[Place, str]]) -> None:
         """A template says the same of every row, so give the first and count the rest."""

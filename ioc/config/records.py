@@ -5,17 +5,14 @@ from collections import Counter
 from functools import lru_cache
 from pathlib import Path
 
-from drivers.text import decode_bytes
 from ioc.config.draft import Draft, Given
+from ioc.config.escapes import unescaped
 from ioc.config.files import report_faults
 from ioc.config.macros import MARK, faults, unmarked
 from ioc.config.problems import Place, Report, nearest
 from ioc.config.written import Item, Written
 from ioc.motor.fields import COMMANDS, FIELDS, INERT, LINKS, Field, FieldValue, Kind
 
-_ESCAPE = re.compile(r"\\(x[0-9a-fA-F]{1,2}|[0-7]{1,3}|u[0-9a-fA-F]{4}|.)")
-_ESCAPES = re.compile(r"(?:\\(?:x[0-9a-fA-F]{1,2}|[0-7]{1,3}))+|\\(?:u[0-9a-fA-F]{4}|.)")
-_CONTROL_ESCAPES = dict(zip("abfnrtv", "\a\b\f\n\r\t\v", strict=True))
 _OCTAL_OR_DECIMAL = re.compile(r"\s*[-+]?0+(?:[89]|[1-9]\d+)\s*")
 _WHOLE = (Kind.CHAR, Kind.SHORT, Kind.LONG)
 _SCALES = ("MRES", "UREV", "SREV", "ERES", "RDBD")  # the C record takes 0 to mean "work it out"
@@ -155,7 +152,7 @@ def _read_field(name: str, text: str) -> tuple[FieldValue | None, str]:
         return None, "skipped read-only fields"
     if name in COMMANDS:
         return None, "skipped command fields"
-    text = _ESCAPES.sub(_unescape, text)
+    text = unescaped(text)
     if name in ("DTYP", "OUT"):
         return text, ""
     try:
@@ -179,14 +176,3 @@ def _parse(field: Field, text: str) -> FieldValue | None:
     if field.kind in _WHOLE and _OCTAL_OR_DECIMAL.fullmatch(text):
         raise ValueError(f"{text!r} is ambiguous: a leading zero means octal to EPICS")
     return field.parse(text)
-
-
-def _unescape(found: re.Match[str]) -> str:
-    codes = _ESCAPE.findall(found[0])
-    first = codes[0]
-    if first[0] == "u" and len(first) > 1:
-        return chr(int(first[1:], 16)).encode(errors="replace").decode()
-    if len(first) == 1 and first not in "01234567":
-        return _CONTROL_ESCAPES.get(first, str(first))
-    data = bytes(int(code[1:], 16) if code[0] == "x" else int(code, 8) % 256 for code in codes)
-    return decode_bytes(data).replace("\0", "")

@@ -6,12 +6,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from drivers.text import TextError, read_text
+from ioc.config.escapes import escaped, unescaped
 from ioc.motor import settings
 from ioc.motor.fields import FIELDS, SAVED, FieldValue
 from ioc.motor.speeds import PER_TURN
 from ioc.state.store import Saved, Setting
 
 END = "<END>"
+_WITHOUT_ESCAPES = "Exported by motorioc - "  # the heading that release 1.0 wrote
 # Only a motor record has these, which tells motors apart when there is no configuration.
 _TELLTALES = frozenset(("DVAL", "MRES", "UREV", "DHLM", "DLLM", "VELO", "OFF", "HLM", "LLM"))
 _DERIVED = ("UREV", "HLM", "LLM", "VAL", "RVAL", *PER_TURN)
@@ -50,10 +52,11 @@ def read_entries(paths: Sequence[Path]) -> list[Entry]:
         if not lines or lines.pop().rstrip() != END:
             problems.append(f"{path}: its last line is not {END}, so the file is truncated")
             continue
+        decode = str if lines and _WITHOUT_ESCAPES in lines[0] else unescaped
         for number, line in enumerate(lines, 1):
             if line and line[0] not in "#!":
                 pv, *text = line.split(None, 1)
-                entries.append(Entry(pv, "".join(text).rstrip(), f"{path}:{number}"))
+                entries.append(Entry(pv, decode("".join(text).rstrip()), f"{path}:{number}"))
     if problems:
         raise AutosaveError("\n".join(problems))
     return entries
@@ -116,10 +119,10 @@ def merged(
 
 
 def export(fields_by_axis: Mapping[str, Mapping[str, FieldValue]], remarks: Iterable[str]) -> str:
-    lines = [f"# autosave R5.3\tExported by motorioc - {time.strftime('%y%m%d-%H%M%S')}"]
-    lines += [f"# {remark}" for remark in remarks]
+    lines = [f"# autosave R5.3\tWritten by motorioc - {time.strftime('%y%m%d-%H%M%S')}"]
+    lines += [f"# {escaped(remark)}" for remark in remarks]
     for axis, fields in fields_by_axis.items():
-        lines += [f"{axis}.{name} {' '.join(str(v).splitlines())}" for name, v in fields.items()]
+        lines += [f"{axis}.{name} {escaped(str(v))}" for name, v in fields.items()]
     return "\n".join([*lines, END, ""])
 
 

@@ -58,3 +58,25 @@ def test_derived_fields_become_the_ones_that_are_saved():
     values = {name: setting.value for name, setting in saved.settings.items()}
     assert values == {"DIR": 1, "OFF": 1, "MRES": 0.01, "VELO": 8, "DLLM": -2, "DHLM": 5}
     assert saved.imported_dial == 0.5
+
+
+@pytest.mark.parametrize(
+    "text", ["a\nb", "\x1b[2Jf", "\r", " µm ", "a\\n", "\\", "\ufeff\x85\u2028", "\t", "\x7f\x1a"]
+)
+def test_any_text_comes_back_from_an_export(tmp_path, text):
+    exported = autosave.export({"m": {"EGU": text, "OFF": 1.5}}, [f"m: {text}"])
+    assert all(line.isprintable() for line in exported.split("\n")[1:])
+    assert sorted_from(tmp_path, exported).fields == {"m": {"EGU": text, "OFF": 1.5}}
+
+
+@pytest.mark.parametrize(
+    ("heading", "written", "text"),
+    [
+        ("Automatically generated", r"\302\265m", "µm"),
+        ("Automatically generated", r"\xb0 \"a\" \'b\' c\\d", "° \"a\" 'b' c\\d"),
+        ("Exported by motorioc - 261201-120000", r"in\between", r"in\between"),
+    ],
+)
+def test_escapes_are_read_as_their_writer_meant_them(tmp_path, heading, written, text):
+    sav = f"# autosave R5.3\t{heading}\nm.OFF 0\nm.DESC {written}\n<END>\n"
+    assert sorted_from(tmp_path, sav).fields["m"]["DESC"] == text
