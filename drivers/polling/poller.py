@@ -9,7 +9,7 @@ from enum import Enum, auto
 from typing import Protocol
 
 from drivers.clock import next_tick, now
-from drivers.contract import Axis, AxisStatus, CommError, Profile, Refused
+from drivers.contract import Axis, AxisStatus, Capabilities, CommError, Profile, Refused
 from drivers.links.link import Link, Priority, urgency
 from drivers.polling.prediction import Predictor, travel_time_s
 
@@ -32,18 +32,12 @@ class PollRates:
 class Listener(Protocol):
     """Whoever gives the orders."""
 
-    async def prepare(self) -> None:
-        """Awaited before the counter may change. May raise `Refused`."""
-
     def started(self) -> None:
         """The controller has accepted a move, jog or home."""
 
     def sampled(self, status: AxisStatus) -> None: ...
 
-    async def conclude(self) -> None:
-        """Awaited between the last sample of an order and `ended`."""
-
-    def ended(self, refusal: str) -> None:
+    def ended(self, status: AxisStatus, refusal: str) -> None:
         """The latest order is over, with the axis at rest; or failed, for the reason given."""
 
     def lost(self, reason: str) -> None:
@@ -80,6 +74,9 @@ class AxisPoller:
     ) -> None:
         self.axis = axis
         self.listener: Listener
+        self.before_motion: list[Action] = []  # and before a new count. Each may raise `Refused`
+        self.before_end: list[Action] = []  # between an order's last sample and its end
+        self.on_contact: list[Callable[[AxisStatus], None]] = []
         self.online = False
         self.stop_owed = False
         self._link, self._rates, self._fail = link, rates, fail
@@ -91,6 +88,13 @@ class AxisPoller:
         self._ramp_s = UNKNOWN_RAMP_S
         self._stops_sent: tuple[float, float] | None = None  # first and last, until rest is seen
         self._position = 0
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return self.axis.capabilities
+
+    def quantise(self, profile: Profile) -> Profile:
+        return self.axis.quantise(profile)
 
     @property
     def busy(self) -> bool:
@@ -214,6 +218,8 @@ class AxisPoller:
         self.online, self._in_motion = True, False
         self._see(status)
         self.listener.regained(status)
+        for callback in self.on_contact:
+            callback(status)
 
     def suspend(self, reason: str) -> None:
         self.online = False
@@ -278,7 +284,8 @@ class AxisPoller:
 
     async def _attempt(self, command: Action, afterwards: Action) -> None:
         try:
-            await self.listener.prepare()
+            for prepare in self.before_motion:
+                await prepare()
             await command()
         except Refused as refusal:
             status = await self.axis.status()
@@ -348,11 +355,12 @@ class AxisPoller:
 
     async def _end(self, status: AxisStatus, refusal: str = "") -> None:
         self._note(status)
-        await self.listener.conclude()
+        for conclude in self.before_end:
+            await conclude()
         # A later move or stop has taken this one's place, and will report the end.
         if not self.stop_owed and not any(order.moves for order in self._orders):
             self._in_motion = False
-            self.listener.ended(refusal)
+            self.listener.ended(status, refusal)
 
     def _note(self, status: AxisStatus) -> None:
         self._see(status)

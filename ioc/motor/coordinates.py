@@ -33,7 +33,7 @@ def to_steps(values: Values, dial: float) -> int:
     return int(math.copysign(min(abs(steps) + 0.5, 2**62), steps))
 
 
-def _long(steps: int) -> int:
+def as_long(steps: int) -> int:
     return max(-_LONG, min(steps, _LONG))
 
 
@@ -41,7 +41,7 @@ def set_target(values: Values, dial: float, user: float | None = None) -> None:
     """`user`, if a client gave it, is kept to the last digit."""
     values.target = values["LVAL"] = to_user(values, dial) if user is None else user
     values.dial_target = values["LDVL"] = dial
-    values.raw_target = values["LRVL"] = _long(to_steps(values, dial))
+    values.raw_target = values["LRVL"] = as_long(to_steps(values, dial))
     _update_error(values)
 
 
@@ -52,13 +52,13 @@ def sync_target(values: Values) -> None:
 def set_readback(values: Values, dial: float) -> None:
     values.readback = to_user(values, dial)
     values.dial_readback = dial + 0.0
-    values.raw_readback = _long(to_steps(values, dial))
+    values.raw_readback = as_long(to_steps(values, dial))
     _update_error(values)
 
 
 def _update_error(values: Values) -> None:
     values.dial_error = values.dial_target - values.dial_readback
-    values.raw_error = _long(to_steps(values, values.dial_error))
+    values.raw_error = as_long(to_steps(values, values.dial_error))
 
 
 def calibrate(values: Values, user: float) -> None:

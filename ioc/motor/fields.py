@@ -168,6 +168,8 @@ INERT: dict[str, str] = {
     "ASG": "the list of writers in the configuration decides access",
 }
 
+BUTTONS = ("JOGF", "JOGR", "HOMF", "HOMR")  # each shows 1 for as long as its motion lasts
+
 # Writing one of these asks for motion or some other act, so no file may set it.
 COMMANDS = frozenset(
     "VAL DVAL RVAL RLV TWF TWR JOGF JOGR HOMF HOMR STOP SYNC STUP PROC SSET SUSE FOF VOF".split()

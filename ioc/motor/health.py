@@ -1,13 +1,18 @@
 """What is wrong with an axis, as an alarm, as status bits and in words."""
 
-from dataclasses import dataclass
+import logging
+from enum import Enum, auto
 
-from drivers.contract import AxisStatus, Capabilities
+from ioc.channels.text import printable
 from ioc.motor import coordinates
+from ioc.motor.drive import Drive
 from ioc.motor.fields import Condition, Msta, Severity, Spmg
-from ioc.motor.position import Position
-from ioc.motor.steps import Phase
+from ioc.motor.readback import Readback
+from ioc.motor.settings import PutError
+from ioc.motor.steps import Cause, Phase, Shortfall
 from ioc.motor.values import Values
+
+log = logging.getLogger("motorioc")
 
 # The threshold's field, its severity's field, and the side on which it alarms.
 _THRESHOLDS = (
@@ -18,31 +23,63 @@ _THRESHOLDS = (
 )
 
 
-@dataclass(slots=True)
+class Stop(Enum):
+    """What has become of the last stop."""
+
+    SETTLED = auto()
+    UNDELIVERED = auto()  # it waits for a controller that is out of reach
+    NOT_OBEYED = auto()  # the controller has reported motion through every kind of stop
+
+
 class Health:
-    offline: str = "Connecting"
-    encoder_lost: str = ""
-    interlock_lost: str = ""
-    outcome: str = ""  # of the last request, until the next one is accepted
-    outcome_alarm: Condition | None = None
-    complaint: str = ""  # about the last put, until another one is accepted
-    stop_waits: bool = False  # for a controller that is out of reach
-    unstoppable: bool = False  # the controller has reported motion through every kind of stop
+    def __init__(self, values: Values, drive: Drive, readback: Readback, strict: bool) -> None:
+        self.strict = strict
+        self.offline = "Connecting"
+        self.encoder_lost = self.interlock_lost = ""
+        self.outcome = ""  # of the last request, until the next one is accepted
+        self.outcome_alarm: Condition | None = None
+        self.complaint = ""  # about the last put, until another one is accepted
+        self.stop = Stop.SETTLED
+        self._values, self._drive, self._readback = values, drive, readback
 
-    def may_be_moving(self, position: Position) -> bool:
-        """Although no request is under way."""
-        return self.unstoppable or bool(self.offline and position.moving)
+    @property
+    def may_be_moving(self) -> bool:
+        return self.stop is Stop.NOT_OBEYED or bool(self.offline and self._readback.position.moving)
 
-    def alarm(self, values: Values, status: AxisStatus, position: Position) -> tuple[int, int]:
+    def report(self, message: str, alarm: Condition | None = None) -> None:
+        self.outcome, self.outcome_alarm = message, alarm
+        if message:
+            log.warning("%s: %s", self._values.name, printable(message))
+
+    def fall_short(self, shortfall: Shortfall) -> None:
+        values, alarm = self._values, None
+        if shortfall.cause is Cause.FAULT:
+            alarm = Condition.STATE
+        elif shortfall.cause is Cause.RECALLED:
+            if self.outcome_alarm:
+                return  # about another request, which has failed all the same
+        elif self.strict:
+            alarm = Condition.SOFT
+        values.limit_violated |= shortfall.cause in (Cause.LIMIT, Cause.COUNTER)
+        self.report(f"{shortfall} (at {values.show(values.readback)})", alarm)
+
+    def complain(self, what: str, reason: str) -> PutError:
+        self.complaint = reason and f"{what} refused: {reason}"
+        if reason:
+            log.warning("%s: %s", self._values.name, printable(self.complaint))
+        return PutError(self.complaint)
+
+    def alarm(self) -> tuple[int, int]:
         """Return the condition and severity of the worst alarm; of equals, the first."""
+        values, status = self._values, self._readback.status
         if self.offline:
             return Condition.COMM, Severity.INVALID
         if self.encoder_lost:
             return Condition.LINK, Severity.INVALID
-        if position.doubt and not values.uses_outside_encoder:
+        if self._readback.doubt:
             return Condition.STATE, Severity.INVALID
         alarms: list[tuple[int, int]] = []
-        if status.fault or self.unstoppable:
+        if status.fault or self.stop is Stop.NOT_OBEYED:
             alarms.append((Condition.STATE, Severity.MAJOR))
         if self.outcome_alarm:
             alarms.append((self.outcome_alarm, Severity.MAJOR))
@@ -57,11 +94,10 @@ class Health:
                 alarms.append((condition, values[severity]))
         return max(alarms, key=lambda alarm: alarm[1], default=(0, 0))
 
-    def message(self, values: Values, status: AxisStatus, position: Position) -> str:
-        doubt = ""
-        if position.doubt and not values.uses_outside_encoder:
-            doubt = f"Position unknown: {position.doubt}. Home it, or SET it"
-        reasons = [self._about_stop(position), self.offline, self.encoder_lost, doubt]
+    def message(self) -> str:
+        values, status, doubt = self._values, self._readback.status, self._readback.doubt
+        doubt = doubt and f"Position unknown: {doubt}. Home it, or SET it"
+        reasons = [self._about_stop(), self.offline, self.encoder_lost, doubt]
         reasons += [self.interlock_lost, self.complaint, self.outcome]
         if not self.offline:
             reasons += [status.fault, status.cut_short, status.jolt, status.note]
@@ -80,15 +116,16 @@ class Health:
                 told.append(reason)
         return "; ".join(told)
 
-    def _about_stop(self, position: Position) -> str:
-        if self.may_be_moving(position):
+    def _about_stop(self) -> str:
+        if self.may_be_moving:
             cause = "undelivered or unconfirmed" if self.offline else "not obeyed"
             return f"It may still be moving: its stop is {cause}"
-        return "The stop is undelivered, but it was last seen at rest" * self.stop_waits
+        waits = self.stop is Stop.UNDELIVERED
+        return "The stop is undelivered, but it was last seen at rest" * waits
 
-    def status_bits(
-        self, values: Values, status: AxisStatus, position: Position, can: Capabilities
-    ) -> int:
+    def status_bits(self) -> int:
+        values, can = self._values, self._drive.capabilities
+        status, position = self._readback.status, self._readback.position
         failed = status.fault or self.outcome_alarm is Condition.STATE or position.doubt
         flags = (
             (Msta.DIRECTION, values.travelling_up),

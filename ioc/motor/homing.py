@@ -3,7 +3,8 @@
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
-from drivers.contract import Axis, AxisStatus, Profile
+from drivers.contract import AxisStatus, Profile
+from ioc.motor.drive import Drive
 from ioc.motor.steps import Cause, Define, Leg, Phase, Plan, Run, Shortfall, Step
 
 BACK_OFF_S = 0.25  # of travel at the homing speed
@@ -15,7 +16,7 @@ Stretch = Generator[Step, None, int]  # returns the steps made
 
 @dataclass(frozen=True)
 class Search:
-    axis: Axis
+    drive: Drive
     status: Callable[[], AxisStatus]
     direction: int
     profile: Profile
@@ -30,9 +31,9 @@ class Search:
 
     def on_switch(self) -> Plan:
         """By moves alone, so that the controller ends each even if the IOC does not."""
-        can = self.axis.capabilities
+        can = self.drive.capabilities
         slow = max(self.profile.steps_per_s * CREEP_FRACTION, can.min_steps_per_s)
-        creep = self.axis.quantise(Profile(slow, self.profile.steps_per_s2))
+        creep = self.drive.quantise(Profile(slow, self.profile.steps_per_s2))
         yield from self._seek(self.profile, self.travel)
         for tries in range(1, BACK_OFF_TRIES + 1):
             yield from self._go(-self.direction, self._stride, self.profile)
@@ -48,20 +49,20 @@ class Search:
 
     @property
     def _stride(self) -> int:
-        tolerance = self.axis.capabilities.tolerance_steps
+        tolerance = self.drive.capabilities.tolerance_steps
         return max(round(self.profile.steps_per_s * BACK_OFF_S), 10 + 4 * tolerance)
 
     def _seek(self, profile: Profile, steps: int) -> Stretch:
         made = yield from self._go(self.direction, steps, profile)
         if not self._pressed(self.direction):
-            spent = made + self.axis.capabilities.tolerance_steps >= self.travel
+            spent = made + self.drive.capabilities.tolerance_steps >= self.travel
             within = " within home_travel" if spent else ""
             raise Shortfall(Cause.FAULT, f"Homing ended without finding a switch{within}")
         return made
 
     def _go(self, direction: int, steps: int, profile: Profile) -> Stretch:
         """Go so far, or to a switch. A counter that runs out is set to the middle of its range."""
-        can, made = self.axis.capabilities, 0
+        can, made = self.drive.capabilities, 0
         low, high, tolerance = can.min_position, can.max_position, can.tolerance_steps
         while made + tolerance < steps and not self._pressed(direction):
             here = self.status().position
@@ -79,7 +80,7 @@ class Search:
         """Clients take an axis on a switch for one that has failed."""
         for _ in range(BACK_OFF_TRIES):
             here = self.status().position
-            target = self.axis.capabilities.toward(here, here - self.direction * steps)
+            target = self.drive.capabilities.toward(here, here - self.direction * steps)
             if (here - target) * self.direction <= 0:
                 raise Shortfall(Cause.FAULT, "Homing: the controller's limits bar the way back")
             yield Leg(Phase.HOMING, target, self.profile)

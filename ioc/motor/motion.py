@@ -6,49 +6,56 @@ any  -> STOPPING -> IDLE, PAUSED, or the first step of the next plan
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from enum import Enum, auto
 
-from drivers.contract import Profile
+from drivers.clock import now
+from drivers.contract import AxisStatus
+from ioc.motor import coordinates
 from ioc.motor.bounds import Bounds
-from ioc.motor.fields import Spmg
+from ioc.motor.drive import Drive
+from ioc.motor.fields import BUTTONS, Spmg
+from ioc.motor.health import Health, Stop
+from ioc.motor.options import AxisOptions
 from ioc.motor.plans import Planner
-from ioc.motor.position import Position
+from ioc.motor.poster import Poster
+from ioc.motor.readback import Readback
 from ioc.motor.steps import Cause, Define, Dwell, Leg, Phase, Plan, Run, Shortfall, Step
 from ioc.motor.values import Values
 
 MIP_RETRY = 0x40
 
 
-class Drive(Protocol):
-    """Takes orders without waiting. It reports the end of the latest to `Motion.ended`."""
+class Job(Enum):
+    """What the latest plan is for. The step under way may still be an earlier one's."""
 
-    def move(self, target: int, profile: Profile) -> None: ...
-    def jog(self, direction: int, profile: Profile) -> None: ...
-    def home(self, direction: int, profile: Profile) -> None: ...
-    def define(self, position: int) -> None: ...
-    def dwell(self, seconds: float) -> None: ...
-    def follow(self) -> None: ...
-    def stop(self) -> None: ...
-    def ensure_stopped(self) -> None: ...
+    NONE = auto()
+    MOVE = auto()
+    JOG = auto()
+    HOME = auto()
+    DEFINE = auto()
+    FOLLOW = auto()
 
 
 class Motion:
     def __init__(
         self,
         values: Values,
-        planner: Planner,
-        position: Position,
         drive: Drive,
-        finish: Callable[[Shortfall | None], None],
+        options: AxisOptions,
+        readback: Readback,
+        health: Health,
+        poster: Poster,
     ) -> None:
         self.phase = Phase.IDLE
         self.step: Step | None = None
-        self.bounds: Bounds | None = None  # of the step, once the controller has accepted it
-        self._values, self._planner, self._position = values, planner, position
-        self._drive, self._finish = drive, finish
+        self.planner = Planner(values, drive, options, readback)
+        self._values, self._drive, self._readback = values, drive, readback
+        self._health, self._poster, self._position = health, poster, readback.position
+        self._job = Job.NONE
         self._plan: Plan = iter(())
-        self._pausable = False
+        self._bounds: Bounds | None = None  # of the step, once the controller has accepted it
         self._shortfall: Shortfall | None = None
+        self._on_finish: list[Callable[[Shortfall | None], None]] = []
 
     @property
     def aborting(self) -> bool:
@@ -57,30 +64,59 @@ class Motion:
     @property
     def is_move(self) -> bool:
         """Whether the plan is a move to the target, the only kind that can pause."""
-        return self._pausable and self.phase is not Phase.IDLE and not self.aborting
+        return self._job is Job.MOVE and not self.aborting
 
     @property
-    def is_commanded(self) -> bool:
-        return self.phase not in (Phase.IDLE, Phase.DEFINING, Phase.EXTERNAL)
+    def homing(self) -> bool:
+        return self._job is Job.HOME and not self.aborting
 
-    def start(self, plan: Plan, *, pausable: bool = False, stop_first: bool = True) -> None:
-        """Put `plan` in place of any other. It begins when the step under way has ended."""
-        self._plan, self._pausable = plan, pausable
-        if self._shortfall and self._shortfall.cause is not Cause.FAULT:
-            self._shortfall = None  # asked for after the stop, so it stands
-        if self.phase in (Phase.IDLE, Phase.PAUSED):
-            self._advance()
-        elif stop_first:
-            self._stop()
+    @property
+    def redefining(self) -> bool:
+        """Whether the counter is taking a value that a client gave it. Nothing moves meanwhile."""
+        return self._job is Job.DEFINE
 
-    def retarget(self, plan: Plan) -> None:
-        """Hand the first leg of `plan` to a controller that can change course in flight."""
-        self._plan = plan
+    def when_finished(self, callback: Callable[[Shortfall | None], None]) -> None:
+        self._on_finish.insert(0, callback)  # the first raises DMOV, and may start the next
+
+    def move(self, stop_first: bool = True) -> None:
+        self._start(Job.MOVE, self.planner.move(), stop_first)
+
+    def jog(self) -> None:
+        """Start the jog that the buttons ask for, or end it if they ask for none."""
+        direction = self._values.jog_direction
+        self._start(Job.JOG, self.planner.jog(direction) if direction else self.planner.end_jog())
+
+    def home(self, direction: int) -> None:
+        self._start(Job.HOME, self.planner.home(direction))
+
+    def redefine(self, steps: int) -> None:
+        self._readback.anticipate(steps)
+        self._start(Job.DEFINE, iter([Define(steps)]))
+
+    def skip(self) -> None:
+        """For a request that is over at once, and still owes its clients a pulse of DMOV."""
+        self._start(Job.NONE, iter(()))
+
+    def retarget(self) -> None:
+        """Hand the new target to a controller that can change course in flight."""
+        self._poster.publish()
+        self._plan = self.planner.move()
         self._advance()
 
     def resume(self) -> None:
         if self.phase is Phase.PAUSED:
             self._advance()
+
+    def halt(self, why: str, cause: Cause) -> None:
+        """Stop whatever is under way, and forget the target."""
+        values = self._values
+        if self._health.offline and self._health.stop is Stop.SETTLED:
+            self._health.stop = Stop.UNDELIVERED
+        if self.phase in (Phase.IDLE, Phase.PAUSED):
+            self._drive.ensure_stopped()
+        if not self.redefining:
+            short_of = f", short of {values.show(values.target)}" if self.is_move else ""
+            self.abort(Shortfall(cause, f"Stopped by {why}{short_of}"))
 
     def abort(self, shortfall: Shortfall) -> None:
         """Stop, and end with `shortfall`. A fault outranks any other reason."""
@@ -100,10 +136,36 @@ class Motion:
             self._shortfall = shortfall
             self._end()
 
-    def follow_external(self, plan: Plan) -> None:
-        self._plan, self._pausable = plan, False
+    def follow_external(self) -> None:
+        self._job, self._plan, self._values.done = Job.FOLLOW, self.planner.follow(), False
         self._enter(Phase.EXTERNAL)
         self._drive.follow()
+
+    def started(self) -> None:
+        step, values = self.step, self._values
+        if isinstance(step, Leg | Run):
+            self._bounds = Bounds(step, self._readback.status, self._drive.capabilities, now())
+            values.moving = True
+            speed = coordinates.as_long(round(step.profile.steps_per_s))
+            values.raw_velocity = speed if values.commanded_up else -speed
+
+    def watch(self, status: AxisStatus) -> None:
+        """Stop if this sample shows that the motion has left its bounds."""
+        bounds = self._bounds
+        astray = bounds.astray(status) if bounds else ""
+        if (status.fault or astray) and self._position.moving:
+            if not self._drive.capabilities.encoder:
+                self._position.distrust(astray or "steps may have been lost to a fault")
+            self.abort(Shortfall(Cause.FAULT, f"Stopped: {status.fault or astray}"))
+        elif bounds and (reason := status.cut_short or bounds.breach(status, now())):
+            self.abort(Shortfall(Cause.FAULT, reason))
+        elif self.phase is Phase.EXTERNAL and status.moving and self._leaves_soft_limits():
+            self.abort(Shortfall(Cause.LIMIT, "Stopped: it was running beyond the soft limits"))
+        elif self.phase is Phase.JOGGING and status.moving and self._values.jog_direction:
+            try:
+                self.planner.check_jog(self._values.jog_direction)
+            except Shortfall as shortfall:
+                self.abort(shortfall)
 
     def ended(self, refusal: str) -> None:
         if refusal:
@@ -113,8 +175,25 @@ class Motion:
         else:
             self._advance()
 
+    def _leaves_soft_limits(self) -> bool:
+        values = self._values
+        heading = coordinates.raw_sense(values) * (1 if values.travelling_up else -1)
+        outside = coordinates.side_outside(values, values.dial_readback)
+        return outside == heading and not self._readback.doubt
+
+    def _start(self, job: Job, plan: Plan, stop_first: bool = True) -> None:
+        """Put `plan` in place of any other. It begins when the step under way has ended."""
+        self._poster.begin()
+        self._job, self._plan = job, plan
+        if self._shortfall and self._shortfall.cause is not Cause.FAULT:
+            self._shortfall = None  # asked for after the stop, so it stands
+        if self.phase in (Phase.IDLE, Phase.PAUSED):
+            self._advance()
+        elif stop_first:
+            self._stop()
+
     def _advance(self) -> None:
-        if self._pausable and self._values.go_mode == Spmg.PAUSE:
+        if self._job is Job.MOVE and self._values.go_mode == Spmg.PAUSE:
             self._enter(Phase.PAUSED)
             return
         try:
@@ -138,7 +217,7 @@ class Motion:
         if isinstance(step, Define):
             self._drive.define(step.position)
         elif isinstance(step, Leg):
-            self._head(step.target > self._planner.status.position)
+            self._head(step.target > self._readback.status.position)
             self._drive.move(step.target, step.profile)
         else:
             self._head(step.direction > 0)
@@ -146,7 +225,7 @@ class Motion:
             (self._drive.home if step.search else self._drive.jog)(step.direction, step.profile)
 
     def _head(self, up: bool) -> None:
-        self._planner.has_moved = True
+        self.planner.has_moved = True
         self._values.commanded_up = self._values.travelling_up = up
 
     def _stop(self) -> None:
@@ -156,16 +235,28 @@ class Motion:
             self._drive.stop()
 
     def _enter(self, phase: Phase, step: Step | None = None) -> None:
-        self.phase, self.step, self.bounds = phase, step, None
+        self.phase, self.step, self._bounds = phase, step, None
         values = self._values
         bits = Phase.STOPPING.value if phase is Phase.PAUSED else phase.value
         if phase in (Phase.JOGGING, Phase.HOMING) and (values["JOGR"] or values["HOMR"]):
             bits <<= 1
-        elif phase is Phase.MOVING and self._pausable and values.retries:
+        elif phase is Phase.MOVING and self._job is Job.MOVE and values.retries:
             bits |= MIP_RETRY
         values.progress = bits
 
     def _end(self) -> None:
-        shortfall, self._shortfall, self._plan = self._shortfall, None, iter(())
+        values, shortfall = self._values, self._shortfall
+        self._job, self._plan, self._shortfall = Job.NONE, iter(()), None
         self._enter(Phase.IDLE)
-        self._finish(shortfall)
+        for button in BUTTONS:
+            values[button] = 0
+        if shortfall:
+            self._health.fall_short(shortfall)
+            if shortfall.cause is not Cause.MISSED:
+                coordinates.sync_target(values)
+        if values.go_mode == Spmg.MOVE and self.planner.has_moved:
+            values.go_mode = values["LSPG"] = Spmg.PAUSE
+        self.planner.has_moved = False
+        values.moving = values.raw_velocity = 0
+        for callback in self._on_finish:
+            callback(shortfall)

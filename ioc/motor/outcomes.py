@@ -11,9 +11,12 @@ from typing import NamedTuple
 from drivers.clock import now
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor.fields import Condition
-from ioc.motor.motor import Motor
+from ioc.motor.health import Health
+from ioc.motor.motion import Motion
+from ioc.motor.poster import Poster
 from ioc.motor.settings import PutError
 from ioc.motor.steps import Cause, Phase, Shortfall
+from ioc.motor.values import Values
 
 # For a client to read the alarm after its put has completed.
 READ_ALARM_S = 1.0
@@ -34,8 +37,8 @@ class _Verdict(NamedTuple):
 
 
 class Outcomes:
-    def __init__(self, motor: Motor) -> None:
-        self._motor, self._values = motor, motor.values
+    def __init__(self, values: Values, health: Health, poster: Poster, motion: Motion) -> None:
+        self._values, self._health, self._poster, self._motion = values, health, poster, motion
         self._claims: dict[Client, _Claim] = {}  # on the motion under way
         self._callbacks: dict[asyncio.Future[None], Put] = {}  # which complete when it ends
         self._owed_at_dmov: dict[Client, _Verdict] = {}
@@ -43,7 +46,7 @@ class Outcomes:
         self._request_expected = False
 
     def is_free_for(self, put: Put) -> bool:
-        return not (self._motor.redefining or (put.waits and self._callbacks))
+        return not (self._motion.redefining or (put.waits and self._callbacks))
 
     def alarm_owed_s(self, client: Client) -> float:
         """How much longer the alarm must stay, for the sake of other clients than this one."""
@@ -63,20 +66,20 @@ class Outcomes:
             c: v for c, v in self._owed_at_dmov.items() if c is not client and v.sender.listens
         }
         verdict = next(iter(self._owed_at_dmov.values()), None)
-        self._motor.health.outcome = verdict.message if verdict else ""
-        self._motor.health.outcome_alarm = verdict.alarm if verdict else None
+        self._health.outcome = verdict.message if verdict else ""
+        self._health.outcome_alarm = verdict.alarm if verdict else None
         claims = {c: v for c, v in self._claims.items() if v.sender.listens and v.goal is not None}
         self._claims = {c: v for c, v in claims.items() if v.goal == goal}
         self._claims[client] = _Claim(put.sender, put.waits, goal)
         if ousted := [claim.sender for claim in claims.values() if claim.goal != goal]:
             text = f"Taken over by {client}, short of {values.show(values.target)}"
-            self._motor.report_shortfall(Shortfall(Cause.HALTED, text))
+            self._health.fall_short(Shortfall(Cause.HALTED, text))
             for sender in ousted:
                 self._oust(sender)
 
     def _oust(self, sender: Sender) -> None:
         for completion, put in self._callbacks.items():
-            if self._motor.options.strict and put.sender.client is sender.client:
+            if self._health.strict and put.sender.client is sender.client:
                 self.let_down(put)
                 _complete(completion)  # it keeps its place, so those queued behind it still wait
         self.let_down(Put(False, sender))
@@ -85,7 +88,7 @@ class Outcomes:
         """Of a request that has just been accepted."""
         if not put.waits:
             return None
-        if self._motor.motion.phase is Phase.IDLE:
+        if self._motion.phase is Phase.IDLE:
             self.let_down(put)
             return self.completed(put)
         completion = asyncio.get_running_loop().create_future()
@@ -103,35 +106,34 @@ class Outcomes:
     def recall(self, client: Client) -> bool:
         """This client stops the axis. Return whether it gives up its own request, and no other."""
         others = (v.sender.listens for c, v in self._claims.items() if c is not client)
-        if client not in self._claims or any(others) or self._motor.motion.aborting:
+        if client not in self._claims or any(others) or self._motion.aborting:
             return False
         self._claims.clear()
         return True
 
     def decline(self, put: Put, shortfall: Shortfall, pulse: bool) -> None:
-        self._motor.report_shortfall(shortfall)
+        self._health.fall_short(shortfall)
         self._turn_away(put, pulse)
 
     def refuse(self, field: str, reason: str, put: Put, pulse: bool) -> PutError:
         """For a request that the C record does not so much as look at, so DMOV stays if it can."""
-        motor = self._motor
-        if motor.options.strict:
+        if self._health.strict:
             error = PutError(f"{field} refused: {reason}")
-            motor.report(str(error), Condition.SOFT)
+            self._health.report(str(error), Condition.SOFT)
         else:
-            error = motor.refused(field, reason)
-        self._turn_away(put, pulse and (motor.options.strict or not put.waits))
+            error = self._health.complain(field, reason)
+        self._turn_away(put, pulse and (self._health.strict or not put.waits))
         return error
 
     def _turn_away(self, put: Put, pulse: bool) -> None:
         self.let_down(put)
         if pulse and self._values.done:
-            self._motor.begin()  # ophyd would wait for ever
+            self._poster.begin()  # ophyd would wait for ever
         self._show_done()
 
     def let_down(self, put: Put) -> None:
         """Keep what has just been reported, if anything, until this put's sender has seen it."""
-        sender, health = put.sender, self._motor.health
+        sender, health = put.sender, self._health
         if not sender.listens:
             return
         if not put.waits:
@@ -158,16 +160,16 @@ class Outcomes:
         """DMOV is 0 while a plain put waits, or its sender would take another's end for its own."""
         was_expected, self._request_expected = self._request_expected, expected
         if expected:
-            self._motor.begin()
+            self._poster.begin()
         elif was_expected:
             self._show_done()
 
     def _show_done(self) -> None:
-        if self._motor.motion.phase is Phase.IDLE and not self._request_expected:
+        if self._motion.phase is Phase.IDLE and not self._request_expected:
             self._values.done = True
             self._claims.clear()
             self._owed_at_dmov.clear()
-        self._motor.publish()
+        self._poster.publish()
 
 
 def _complete(completion: asyncio.Future[None]) -> None:

@@ -5,12 +5,13 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 
-from drivers.contract import Axis, AxisStatus, Profile
+from drivers.contract import AxisStatus, Profile
 from ioc.motor import coordinates, speeds
+from ioc.motor.drive import Drive
 from ioc.motor.fields import RetryMode
 from ioc.motor.homing import Search
 from ioc.motor.options import AxisOptions
-from ioc.motor.position import Position
+from ioc.motor.readback import Readback
 from ioc.motor.steps import Cause, Dwell, Leg, Phase, Plan, Run, Shortfall
 from ioc.motor.values import Values
 
@@ -23,10 +24,13 @@ SEARCH_S = (10.0, 600.0)
 class Planner:
     """Plans look at the record afresh before each step, so they follow changes of its settings."""
 
-    def __init__(self, values: Values, axis: Axis, options: AxisOptions, position: Position):
-        self.status = AxisStatus(0, moving=False, time=0.0)
+    def __init__(self, values: Values, drive: Drive, options: AxisOptions, readback: Readback):
         self.has_moved = False  # since DMOV fell
-        self._values, self._axis, self._options, self._position = values, axis, options, position
+        self._values, self._drive, self._options, self._readback = values, drive, options, readback
+
+    @property
+    def status(self) -> AxisStatus:
+        return self._readback.status
 
     def move(self) -> Plan:
         values = self._values
@@ -85,7 +89,7 @@ class Planner:
         profile = self._runnable(
             "JVEL", speeds.accelerated(values, values.jog_speed, values.jog_acceleration)
         )
-        can, here = self._axis.capabilities, self.status.position
+        can, here = self._drive.capabilities, self.status.position
         end = can.max_position if raw_direction > 0 else can.min_position
         if self._jog_is_limited():
             limit = values.high_limit if direction > 0 else values.low_limit
@@ -117,7 +121,7 @@ class Planner:
         values = self._values
         coordinates.sync_target(values)
         legs: list[Leg] = []
-        if self._has_backlash(values.dial_target) and not self._position.doubt:
+        if self._has_backlash(values.dial_target) and not self._readback.position.doubt:
             with suppress(Shortfall):
                 legs = self._approach(values.dial_target)
         yield from self._travel(legs)
@@ -125,7 +129,7 @@ class Planner:
 
     def home(self, direction: int) -> Plan:
         """`direction` is on the dial. Homing ignores the soft limits."""
-        values, options, can = self._values, self._options, self._axis.capabilities
+        values, options, can = self._values, self._options, self._drive.capabilities
         dial = options.home_forward_position if direction > 0 else options.home_reverse_position
         if not can.holds(home := coordinates.to_steps(values, dial)):
             raise self._outside_counter(dial)
@@ -137,13 +141,18 @@ class Planner:
             )
         profile = self._runnable("HVEL", speeds.ramped(values, values.home_speed, values.ramp_s))
         travel = self._search_travel(profile)
-        search = Search(self._axis, lambda: self.status, raw_direction, profile, travel, home)
+        search = Search(self._drive, lambda: self.status, raw_direction, profile, travel, home)
         values.limit_violated = values.retries = 0
-        self._position.homed = False
+        self._readback.position.homed = False
         yield from search.natively() if native else search.on_switch()
-        self._position.homed = True
+        self._readback.position.homed = True
         yield from self._settle()
         coordinates.sync_target(values)
+
+    def follow(self) -> Plan:
+        """What is left to do after motion that something else has started."""
+        coordinates.sync_target(self._values)
+        yield from ()
 
     def _search_travel(self, profile: Profile) -> int:
         values, step = self._values, abs(self._values.step_size)
@@ -164,7 +173,7 @@ class Planner:
             if not distance:
                 continue
             self._require_free(distance)
-            can, part = self._axis.capabilities, None
+            can, part = self._drive.capabilities, None
             while part != leg.target:
                 self._in_counter(leg.target, leg.target * self._values.step_size)
                 part = can.toward(self.status.position, leg.target)
@@ -217,13 +226,13 @@ class Planner:
         return counts + up * ((reached < least) - (reached > most))
 
     def _in_counter(self, counts: int, dial: float) -> int:
-        can = self._axis.capabilities
+        can = self._drive.capabilities
         if not can.min_position <= counts <= can.max_position:
             raise self._outside_counter(dial)
         return counts
 
     def _outside_counter(self, dial: float) -> Shortfall:
-        can, values = self._axis.capabilities, self._values
+        can, values = self._drive.capabilities, self._values
         return Shortfall(
             Cause.COUNTER,
             f"{values.show(coordinates.to_user(values, dial))} is outside the controller's "
@@ -231,7 +240,7 @@ class Planner:
         )
 
     def _runnable(self, field: str, profile: Profile) -> Profile:
-        slowest = self._axis.capabilities.min_steps_per_s
+        slowest = self._drive.capabilities.min_steps_per_s
         # Rounding a speed is fine; going several times faster than asked is not.
         if not profile.steps_per_s > slowest / 2 or not profile.steps_per_s2 > 0:
             values = self._values
@@ -240,7 +249,7 @@ class Planner:
                 f"{field} {values[field]:g} is below the controller's slowest speed, "
                 f"{values.show(slowest * abs(values.step_size))}/s",
             )
-        return self._axis.quantise(profile)
+        return self._drive.quantise(profile)
 
     def _retry_fraction(self) -> float:
         values = self._values
@@ -252,8 +261,7 @@ class Planner:
 
     def _jog_is_limited(self) -> bool:
         # Limits mean nothing on a counter that is wrong, and would bar the way to a known place.
-        lost = self._position.doubt and not self._values.uses_outside_encoder
-        return coordinates.has_limits(self._values) and not lost
+        return coordinates.has_limits(self._values) and not self._readback.doubt
 
     def _at_switch(self, direction: float) -> bool:
         return self.status.high_switch if direction > 0 else self.status.low_switch

@@ -2,19 +2,25 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from weakref import WeakSet
 
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates, settings
-from ioc.motor.fields import FIELDS, FieldValue, Spmg
-from ioc.motor.motor import BUTTONS, Motor
+from ioc.motor.drive import Drive
+from ioc.motor.fields import BUTTONS, FIELDS, FieldValue, Spmg
+from ioc.motor.health import Health
+from ioc.motor.motion import Motion
+from ioc.motor.options import AxisOptions
 from ioc.motor.outcomes import Completion, Outcomes
+from ioc.motor.poster import Poster
+from ioc.motor.readback import Readback
 from ioc.motor.requests import JOGS, POSITIONS, TARGETS, Request, Requests
 from ioc.motor.settings import MODE_BUTTONS, PutError
 from ioc.motor.steps import Cause, Leg, Phase, Shortfall
 from ioc.motor.turns import Purpose, QueueFull, Turn, Turns
+from ioc.motor.values import Values
 
 log = logging.getLogger("motorioc")
 
@@ -26,23 +32,37 @@ _DISP = "puts are disabled by DISP"
 
 
 class Puts:
-    """`act` is told of each setting written, since some reach beyond the record, like CNEN."""
-
-    def __init__(self, motor: Motor, act: Callable[[str], Completion]) -> None:
-        self._motor, self._values, self._act = motor, motor.values, act
-        self.closed = False
-        self._outcomes = Outcomes(motor)
-        self._requests = Requests(motor, self._outcomes)
-        self._turns = Turns(motor.values.name, self._outcomes)
+    def __init__(
+        self,
+        values: Values,
+        drive: Drive,
+        options: AxisOptions,
+        readback: Readback,
+        health: Health,
+        poster: Poster,
+        motion: Motion,
+    ) -> None:
+        self._values, self._drive, self._readback = values, drive, readback
+        self._health, self._poster, self._motion = health, poster, motion
+        self._closed = False
+        self._acts: dict[str, tuple[Callable[[str], Completion], ...]] = {}
+        self._outcomes = Outcomes(values, health, poster, motion)
+        self._requests = Requests(values, drive, options, readback, health, motion, self._outcomes)
+        self._turns = Turns(values.name, self._outcomes)
         self._chose_set: WeakSet[Client] = WeakSet()
-        motor.after_finish = self._finished
+        motion.when_finished(self._finished)
 
-    def put(
-        self, field: str, value: object, waits: bool = False, sender: Sender | None = None
-    ) -> Completion:
-        """Apply a put, or raise `PutError`. Return a future if it may still be under way."""
-        put = Put(waits, sender or Sender())
-        self._motor.health.complaint = ""
+    def on_put(self, fields: Iterable[str], act: Callable[[str], Completion]) -> None:
+        for field in fields:
+            self._acts[field] = (*self._acts.get(field, ()), act)
+
+    def close(self) -> None:
+        self._closed = True
+        if self._motion.phase is not Phase.IDLE:
+            self.stop("the IOC shutting down")
+
+    def put(self, field: str, value: object, put: Put) -> Completion:
+        self._health.complaint = ""
         try:
             parsed = self._checked(field, value, put.sender.client)
         except PutError as error:
@@ -55,17 +75,14 @@ class Puts:
             raise self.refuse(field, value, put, str(error)) from None
 
     def refuse(self, field: str, value: object, put: Put, reason: str) -> PutError:
-        """Make it known that a put has failed, in every way that its sender may go by."""
         self._values.repost(field)  # so that a screen drops what was typed into it
         if _is_request(field, value):
             return self._requests.refuse(field, reason, put)
-        return self._motor.refused(field, reason)
+        error = self._health.complain(field, reason)
+        self._poster.publish()
+        return error
 
     def make_way(self, sender: Sender, written: asyncio.Future[None]) -> asyncio.Future[None]:
-        """For a put to another PV that bears on this axis, such as a driver's parameter.
-
-        Return when the client's earlier puts have acted. Its later ones wait until `written`.
-        """
         reached: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
         def act() -> Completion:
@@ -79,36 +96,33 @@ class Puts:
         return reached
 
     def stop(self, why: str, by: Client | None = None) -> None:
-        """`by` is the client that wrote the stop. It fails every request but that client's own."""
         recalled = by is not None and self._outcomes.recall(by)
         self._drop_motion(why, by)
-        self._motor.halt(why, Cause.RECALLED if recalled else Cause.HALTED)
+        self._motion.halt(why, Cause.RECALLED if recalled else Cause.HALTED)
         self._turns.advance()
-        self._motor.publish()
+        self._poster.publish()
 
     def set_able(self, disabled: bool) -> None:
-        """Bar or allow both puts and motion, as the motor module's `_able` record does."""
         values = self._values
         values.puts_disabled = disabled
         if not values.interlock:
             values.disable_input = values.disable_value if disabled else not values.disable_value
         if disabled:
             self._stop_if_busy("being disabled")
-        self._motor.publish()
+        self._poster.publish()
 
     def interlock(self, value: int | None, link: str) -> None:
-        """Take the value behind SDIS; None if it is not to be had, which disables the axis."""
         values = self._values
         values.interlock = link
         values.disable_input = values.disable_value if value is None else value
         lost = f"Disabled: the interlock SDIS '{link}' is not connected" if value is None else ""
-        self._motor.health.interlock_lost = lost
+        self._health.interlock_lost = lost
         if values.disabled:
             self._stop_if_busy(f"the interlock {link}")
-        self._motor.publish()
+        self._poster.publish()
 
     def _checked(self, field: str, value: object, client: Client) -> FieldValue:
-        if self.closed:
+        if self._closed:
             raise PutError(_CLOSED)
         if not FIELDS[field].writable:
             raise PutError("it is read-only")
@@ -183,17 +197,17 @@ class Puts:
             try:
                 return do()
             finally:
-                self._motor.publish()
+                self._poster.publish()
                 if field in MOMENTARY:
                     values[field] = 0
-                    self._motor.publish()
+                    self._poster.publish()
 
         return Turn(field, value, put, purpose, act)
 
     def _request(self, request: Request) -> Completion:
         # Either may have come about while it waited for its turn.
-        if self.closed or self._values.puts_disabled:
-            reason = _CLOSED if self.closed else _DISP
+        if self._closed or self._values.puts_disabled:
+            reason = _CLOSED if self._closed else _DISP
             raise self._requests.refuse(request.field, reason, request.put)
         return self._requests.apply(request)
 
@@ -207,18 +221,19 @@ class Puts:
         elif field == "SPMG":
             self._set_go_mode(Spmg(int(value)), put.sender.client)
         elif field == "SYNC":
-            if value and self._motor.motion.phase is Phase.IDLE:
+            if value and self._motion.phase is Phase.IDLE:
                 coordinates.sync_target(self._values)
         elif field not in (*TARGETS, *BUTTONS):
             try:
                 self._change(field, value)
             except PutError as error:
-                raise self._motor.refused(field, str(error)) from None
+                raise self._health.complain(field, str(error)) from None
             if not self._values.calibrating:
                 self._requests.leave_set_mode()
-            if field in settings.RESOLUTION and self._motor.redefining:
+            if field in settings.RESOLUTION and self._motion.redefining:
                 return self._outcomes.completion_for(put)
-            return self._act(field)
+            completions = [act(field) for act in self._acts.get(field, ())]
+            return next(filter(None, completions), None)
         return None
 
     def _finished(self, shortfall: Shortfall | None) -> None:
@@ -239,79 +254,81 @@ class Puts:
                 self._outcomes.decline(turn.put, shortfall, pulse=False)
 
     def _change(self, field: str, value: FieldValue) -> None:
-        motor, values = self._motor, self._values
-        busy = motor.motion.phase is not Phase.IDLE
+        values = self._values
+        busy = self._motion.phase is not Phase.IDLE
         if field in (*settings.RESOLUTION, "URIP", "RRES", "RDBL") and value != values[field]:
-            if busy and not motor.redefining:
+            if busy and not self._motion.redefining:
                 raise PutError("the axis is moving")
             if field in settings.RESOLUTION:
                 self._change_resolution(field, float(value))
                 return
-        if field == "CNEN" and not value and not motor.axis.capabilities.enable:
+        if field == "CNEN" and not value and not self._drive.capabilities.enable:
             raise PutError("this controller cannot switch its power stage")
         if field == "DISA" and values.interlock:
             raise PutError(f"it follows SDIS '{values['SDIS']}'")
         if field != "PROC":
-            motor.health.complaint = settings.put(values, field, value, motor.axis.capabilities)
+            self._health.complaint = settings.put(values, field, value, self._drive.capabilities)
         if field in ("DIR", "RRES"):
-            motor.show_readback()
+            self._readback.show()
         if field in settings.LIMITS:
             self._limits_changed()
-        elif field == "DISV" and motor.health.interlock_lost:
+        elif field == "DISV" and self._health.interlock_lost:
             values.disable_input = values.disable_value
         elif field in ("DISA", "DISV") and values.disabled:
             self._stop_if_busy("being disabled")
         elif field == "CNEN" and not value:
             self._stop_if_busy("CNEN")
-        elif field in ("JVEL", "JAR", "DIR") and motor.motion.phase is Phase.JOGGING:
-            motor.motion.start(motor.planner.jog(motor.jog_direction))
+        elif field in ("JVEL", "JAR", "DIR") and self._motion.phase is Phase.JOGGING:
+            self._motion.jog()
 
     def _change_resolution(self, field: str, value: float) -> None:
         """As in the C record, the dial position stays in Use mode and the count in Set mode."""
-        motor, values, can = self._motor, self._values, self._motor.axis.capabilities
+        values, can = self._values, self._drive.capabilities
         size = settings.step_size_after(values, field, value)
-        keeps_dial = not (values.calibrating or values.uses_outside_encoder or motor.position.doubt)
+        keeps_dial = not (
+            values.calibrating or values.uses_outside_encoder or self._readback.position.doubt
+        )
         steps = values.counter
         if keeps_dial:
             steps = round(values.dial_readback / size)
         if steps != values.counter:
-            if motor.health.offline:
+            if self._health.offline:
                 raise PutError("the controller cannot take the new count now")
             if not can.holds(steps):
                 raise PutError(f"the position would be {steps} steps, outside the counter")
         settings.put(values, field, value, can)
         if steps != values.counter:
             coordinates.set_target(values, values.dial_target, values.target)
-            motor.redefine(steps)
+            self._motion.redefine(steps)
         else:
-            motor.show_readback()
+            self._readback.show()
             coordinates.sync_target(values)
 
     def _limits_changed(self) -> None:
-        motor, step = self._motor, self._motor.motion.step
+        step = self._motion.step
         if not coordinates.has_limits(self._values):
             self._values.limit_violated = False
-        if motor.motion.phase is Phase.JOGGING:
-            motor.motion.start(motor.planner.jog(motor.jog_direction))
-        elif isinstance(step, Leg) and not motor.homing:
-            reason = motor.planner.trespass(step)
+        if self._motion.phase is Phase.JOGGING:
+            self._motion.jog()
+        elif isinstance(step, Leg) and not self._motion.homing:
+            reason = self._motion.planner.trespass(step)
             if reason:
-                motor.motion.abort(Shortfall(Cause.LIMIT, f"Stopped by a new limit. {reason}"))
+                self._motion.abort(Shortfall(Cause.LIMIT, f"Stopped by a new limit. {reason}"))
 
     def _set_go_mode(self, mode: Spmg, client: Client) -> None:
-        motor, motion = self._motor, self._motor.motion
+        motion = self._motion
         self._values.go_mode = self._values["LSPG"] = mode
         if mode is Spmg.STOP:
             self.stop("SPMG", client)
         elif mode is not Spmg.PAUSE:
             motion.resume()
         elif motion.is_move:
-            motion.start(motor.planner.move(), pausable=True)
-        elif motion.phase is not Phase.IDLE and not motor.redefining:
+            motion.move()
+        elif motion.phase is not Phase.IDLE and not self._motion.redefining:
             self.stop("SPMG")
 
     def _stop_if_busy(self, why: str) -> None:
-        if self._motor.motion.phase is not Phase.IDLE:
+        if self._motion.phase is not Phase.IDLE:
             self.stop(why)
         else:
             self._drop_motion(why)

@@ -5,11 +5,16 @@ from typing import NamedTuple
 
 from ioc.channels.sender import Put
 from ioc.motor import coordinates
-from ioc.motor.fields import FIELDS, Condition, Spmg
-from ioc.motor.motor import BUTTONS, Motor
+from ioc.motor.drive import Drive
+from ioc.motor.fields import BUTTONS, FIELDS, Condition, Spmg
+from ioc.motor.health import Health
+from ioc.motor.motion import Motion
+from ioc.motor.options import AxisOptions
 from ioc.motor.outcomes import Completion, Outcomes
+from ioc.motor.readback import Readback
 from ioc.motor.settings import PutError
 from ioc.motor.steps import Cause, Leg, Phase, Shortfall
+from ioc.motor.values import Values
 
 POSITIONS = ("VAL", "DVAL", "RVAL", "RLV")
 TARGETS = (*POSITIONS, "TWF", "TWR")
@@ -30,8 +35,18 @@ class Request(NamedTuple):
 
 
 class Requests:
-    def __init__(self, motor: Motor, outcomes: Outcomes) -> None:
-        self._motor, self._values, self._outcomes = motor, motor.values, outcomes
+    def __init__(
+        self,
+        values: Values,
+        drive: Drive,
+        options: AxisOptions,
+        readback: Readback,
+        health: Health,
+        motion: Motion,
+        outcomes: Outcomes,
+    ) -> None:
+        self._values, self._drive, self._options, self._readback = values, drive, options, readback
+        self._health, self._motion, self._outcomes = health, motion, outcomes
 
     def apply(self, request: Request) -> Completion:
         """Accept it, or make known why not. Raises `PutError` if the put itself is to fail."""
@@ -40,7 +55,7 @@ class Requests:
             self.refuse(field, "the axis is disabled", put)
             return outcomes.completed(put)
         try:
-            if self._motor.homing:
+            if self._motion.homing:
                 raise PutError("the axis is homing")
             if field in TARGETS:
                 self._new_target(request)
@@ -62,17 +77,17 @@ class Requests:
 
     def leave_set_mode(self) -> None:
         """A calibration by several clients in turn, as with caput, has come to its proper end."""
-        if self._motor.health.outcome.startswith(_NOT_MOVED):
-            self._motor.report("")
+        if self._health.outcome.startswith(_NOT_MOVED):
+            self._health.report("")
 
     def _require_connection(self) -> None:
-        if self._motor.health.offline:
+        if self._health.offline:
             raise Shortfall(Cause.UNAVAILABLE, "The request was refused")
 
     def _require_ready(self, may_pause: bool = False) -> None:
-        motor, values, status = self._motor, self._values, self._motor.status
+        values, status = self._values, self._readback.status
         self._require_connection()
-        if motor.health.encoder_lost:
+        if self._health.encoder_lost:
             raise Shortfall(Cause.UNAVAILABLE, "The request was refused")
         if status.fault and not status.stalled:
             raise Shortfall(Cause.UNAVAILABLE, f"Refused: {status.fault}")
@@ -89,14 +104,14 @@ class Requests:
         self._outcomes.accept(request.put, goal)
 
     def _new_target(self, request: Request) -> None:
-        motor, values, field, value = self._motor, self._values, request.field, request.value
+        values, field, value = self._values, request.field, request.value
         user: float | None = None
         if field in ("DVAL", "RVAL"):
             dial = value * (values.step_size if field == "RVAL" else 1)
         else:
             change = {"RLV": value, "TWF": request.tweak, "TWR": -request.tweak}
             # During a stop or a jog, VAL still holds a target that has been given up.
-            stands = motor.motion.phase is Phase.IDLE or motor.motion.is_move
+            stands = self._motion.phase is Phase.IDLE or self._motion.is_move
             start = values.target if stands else values.readback
             user = start + change[field] if field in change else value
             dial = coordinates.to_dial(values, user)
@@ -104,48 +119,42 @@ class Requests:
             self._calibrate(request, dial, user)
             return
         self._require_ready(may_pause=True)
-        if motor.position.doubt and not values.uses_outside_encoder:
+        if self._readback.doubt:
             raise Shortfall(Cause.UNAVAILABLE, "The move was refused")
-        legs = motor.planner.legs_to(dial)
+        legs = self._motion.planner.legs_to(dial)
         self._accept(request, coordinates.to_steps(values, dial))
         coordinates.set_target(values, dial, user)
-        motor.begin()
         self._head_for(legs)
 
     def _head_for(self, legs: list[Leg]) -> None:
-        motor, motion, step = self._motor, self._motor.motion, self._motor.motion.step
-        plan = motor.planner.move()
+        motion, step = self._motion, self._motion.step
         if not motion.is_move or not isinstance(step, Leg):
-            motion.start(plan, pausable=True)
+            motion.move()
             return
         way = 1 if self._values.commanded_up else -1
-        goal = legs[0].target if legs else motor.status.position
+        goal = legs[0].target if legs else self._readback.status.position
         further = (goal - step.target) * way >= 0
-        if further and goal != motor.status.position and motor.axis.capabilities.retarget:
-            motion.retarget(plan)
+        if further and goal != self._readback.status.position and self._drive.capabilities.retarget:
+            motion.retarget()
             return
         deadband = abs(self._values.backlash) + self._values.retry_deadband
         deadband *= self._values.new_target_factor / abs(self._values.step_size)
         overshoots = (step.target - goal) * way > deadband
-        motion.start(
-            plan, pausable=True, stop_first=overshoots and bool(self._values.stops_for_new_target)
-        )
+        motion.move(stop_first=overshoots and bool(self._values.stops_for_new_target))
 
     def _calibrate(self, request: Request, dial: float, user: float | None) -> None:
-        motor, values, can = self._motor, self._values, self._motor.axis.capabilities
-        if motor.motion.phase is not Phase.IDLE:
+        values, can = self._values, self._drive.capabilities
+        if self._motion.phase is not Phase.IDLE:
             raise PutError("a position cannot be set while the axis is moving")
         if not math.isfinite(dial):
             raise PutError(f"{dial} is not a position")
         self._require_connection()
         # When the counter is what went wrong, the offset is still right and must stay.
-        lost = motor.position.doubt and not values.uses_outside_encoder
-        keeps_offset = request.offset_frozen or lost
+        keeps_offset = request.offset_frozen or self._readback.doubt
         if user is not None and not keeps_offset:
             self._accept_calibration(request)
             coordinates.calibrate(values, user)
-            motor.begin()
-            motor.finish(None)
+            self._motion.skip()
             return
         if values.uses_outside_encoder:
             raise PutError("with URIP the dial position is the outside encoder's")
@@ -157,39 +166,39 @@ class Requests:
         coordinates.set_target(values, dial, user)
         if not keeps_offset:
             coordinates.calibrate(values, before)
-        motor.redefine(steps)
+        self._motion.redefine(steps)
 
     def _accept_calibration(self, request: Request) -> None:
         """A client that has found the axis in SET mode may well have meant to move it."""
-        motor, values = self._motor, self._values
+        values = self._values
         self._accept(request)
         if request.put.sender.listens and not request.chose_set:
             was = f"RBV was {values.show(values.readback)} and OFF {values.show(values.offset)}"
-            motor.report(f"{_NOT_MOVED}. {was}", Condition.SOFT if motor.options.strict else None)
+            self._health.report(
+                f"{_NOT_MOVED}. {was}", Condition.SOFT if self._health.strict else None
+            )
             self._outcomes.let_down(request.put)
 
     def _jog(self, request: Request) -> None:
-        motor, field = self._motor, request.field
+        field = request.field
         direction = 1 if field == "JOGF" else -1
-        if self._values[field] and not motor.motion.aborting:
+        if self._values[field] and not self._motion.aborting:
             return
         self._require_ready()
-        motor.planner.check_jog(direction)
+        self._motion.planner.check_jog(direction)
         self._accept(request)
-        motor.begin()
-        motor.motion.start(motor.planner.jog(direction))
+        self._motion.jog()
 
     def release(self, jog: str) -> None:
         if self._values[jog]:
             self._values[jog] = 0
-            if not self._motor.motion.aborting:
-                self._motor.motion.start(self._motor.planner.end_jog())
+            if not self._motion.aborting:
+                self._motion.jog()
 
     def _home(self, request: Request) -> None:
-        motor, field = self._motor, request.field
+        field = request.field
         self._require_ready()
-        if motor.options.homing == "off":
+        if self._options.homing == "off":
             raise Shortfall(Cause.FAULT, "Refused: homing is turned off for this axis")
         self._accept(request, field)
-        motor.begin()
-        motor.motion.start(motor.planner.home(1 if field == "HOMF" else -1))
+        self._motion.home(1 if field == "HOMF" else -1)

@@ -46,7 +46,8 @@ def configured(fields: Mapping[str, FieldValue], can: Capabilities) -> Values:
     if not fields.get("ERES"):
         values.encoder_step_size = values.step_size
     if not fields.get("RDBD"):
-        values.retry_deadband = abs(values.step_size) * (can.tolerance_steps + 1)
+        values.defaults.unset.add("RDBD")
+        follow_tolerance(values, can)
     speeds.fill_in(values, can)
     _settle(values, can)
     for field in ("HLM", "LLM"):
@@ -99,6 +100,12 @@ def put(values: Values, field: str, value: FieldValue, can: Capabilities) -> str
         _follow(values, field)
     _follow_step_size(values)
     return ""
+
+
+def follow_tolerance(values: Values, can: Capabilities) -> None:
+    """An RDBD that no one has chosen suits the window that the controller really has."""
+    if "RDBD" in values.defaults.unset:
+        values.retry_deadband = abs(values.step_size) * (can.tolerance_steps + 1)
 
 
 def step_size_after(values: Values, field: str, value: float) -> float:

@@ -13,6 +13,7 @@ class Trace:
         self._samples = np.empty((2, 0))
         self._count = self._offered = 0
         self._stride = 1
+        self._running = False
 
     @property
     def times(self) -> NDArray[np.float64]:
@@ -22,11 +23,17 @@ class Trace:
     def positions(self) -> NDArray[np.float64]:
         return self._samples[1, : self._count].copy()
 
-    def clear(self) -> None:
-        self._count, self._offered, self._stride = 0, 0, 1
+    def begin(self, time: float, position: float) -> None:
+        """A further leg of the same move adds to its trace."""
+        if not self._running:
+            self._count, self._offered, self._stride, self._running = 0, 0, 1, True
+        self.add(time, position)
+
+    def end(self) -> None:
+        self._running = False
 
     def add(self, time: float, position: float) -> None:
-        if self._count and time <= self._samples[0, self._count - 1]:
+        if not self._running or (self._count and time <= self._samples[0, self._count - 1]):
             return
         # The latest sample is always there, but stays only if it falls on the stride.
         if self._offered and (self._offered - 1) % self._stride:

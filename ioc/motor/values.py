@@ -103,6 +103,11 @@ class Values:
     def calibrating(self) -> bool:
         return bool(self.set_mode and not self.set_ignored)
 
+    @property
+    def jog_direction(self) -> int:
+        direction: int = self["JOGF"] - self["JOGR"]
+        return direction
+
     def show(self, position: float) -> str:
         """A user or dial position, for a message."""
         return f"{position + 0.0:.10g} {self.units}".rstrip()

@@ -10,7 +10,7 @@ from ioc.channels.errors import PutRefused
 from ioc.channels.sender import Put
 from ioc.channels.text import printable
 from ioc.motor.fields import Kind
-from ioc.motor.settings import PutError
+from ioc.motor.motor import PutError
 from ioc.runtime.tasks import spawn
 
 TEXT_BYTES = 256

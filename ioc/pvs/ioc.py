@@ -41,7 +41,7 @@ class IocPvs(Group):
         self.serve("StateMessage", lambda: text_channel(keeper.problem, self._state_alarm))
         keeper.on_change.append(self._state_changed)
         for axis in beamline.axes.values():
-            axis.motor.observers.append(partial(self._axis_changed, axis.motor))
+            axis.motor.subscribe(partial(self._axis_changed, axis.motor))
 
     @property
     def _all_done(self) -> int:

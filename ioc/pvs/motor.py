@@ -11,11 +11,8 @@ from ioc.channels.errors import PutRefused
 from ioc.channels.group import Group
 from ioc.channels.sender import Put, Sender
 from ioc.motor import speeds
-from ioc.motor.fields import FIELDS, Kind
-from ioc.motor.motor import BUTTONS, MESSAGE
-from ioc.motor.outcomes import Completion
-from ioc.motor.puts import MOMENTARY, Puts
-from ioc.motor.settings import PutError
+from ioc.motor.fields import BUTTONS, FIELDS, Kind
+from ioc.motor.motor import MESSAGE, MOMENTARY, Completion, Motor, PutError
 from ioc.motor.trace import CAPACITY
 from ioc.pvs.channels import completion_of, fit, set_alarm, text_channel, update
 from ioc.pvs.parameters import ParameterPvs
@@ -23,6 +20,12 @@ from ioc.pvs.properties import SOURCES, properties_of
 from ioc.runtime.axis import LiveAxis
 
 _CHANGE = Event.VALUE | Event.LOG
+_PAST_DEADBAND = {
+    (True, True): _CHANGE,
+    (True, False): Event.VALUE,
+    (False, True): Event.LOG,
+    (False, False): Event(0),
+}
 _SAMPLED = frozenset(("RBV", "DRBV", "RRBV", "RMP", "REP"))
 _PULSING = frozenset(("DMOV", "MOVN", *BUTTONS, *MOMENTARY))
 _TRACES = (":Trace:Time", ":Trace:Position")
@@ -37,24 +40,24 @@ _SHOWN_AS = {":ActualVelocity": "BVEL", ":Trace:Position": "DIFF"}
 class _FieldChannel(Record):
     """Leaves the checking of puts to the motor, which also gives the reason in its message."""
 
-    __slots__ = ("field", "puts")
+    __slots__ = ("field", "motor")
     field: str
-    puts: Puts
+    motor: Motor
 
     def put(
         self, value: Any, client_waits: bool = False, sender: Sender | None = None
     ) -> Completion:
         if self.text_bytes or not self.writable:
             return super().put(value, client_waits, sender)
-        return _put(self.puts, self.field, value, Put(client_waits, sender or Sender()))
+        return _put(self.motor, self.field, value, Put(client_waits, sender or Sender()))
 
     def refusal(self, reason: str, value: Any, put: Put) -> PutRefused:
-        return PutRefused(str(self.puts.refuse(self.field, value, put, reason)))
+        return PutRefused(str(self.motor.refuse(self.field, value, put, reason)))
 
 
-def _put(puts: Puts, field: str, value: object, put: Put) -> Completion:
+def _put(motor: Motor, field: str, value: object, put: Put) -> Completion:
     try:
-        completion = puts.put(field, value, put.waits, put.sender)
+        completion = motor.put(field, value, put.waits, put.sender)
     except PutError as error:
         raise PutRefused(str(error)) from None
     return completion and completion_of(completion)
@@ -63,7 +66,7 @@ def _put(puts: Puts, field: str, value: object, put: Put) -> Completion:
 class MotorPvs(Group):
     def __init__(self, axis: LiveAxis, parameters: ParameterPvs) -> None:
         super().__init__(axis.name)
-        self._axis, self._motor, self._values = axis, axis.motor, axis.motor.values
+        self._motor, self._values = axis.motor, axis.motor.values
         self._alarm = Alarm(self._values.condition, self._values.severity)
         self._fields: dict[str, Channel] = {}
         self._shown: dict[str, Properties] = {}
@@ -77,12 +80,12 @@ class MotorPvs(Group):
         self.serve(":ActualVelocity", self._make_actual_velocity)
         for suffix in _TRACES:
             self.serve(suffix, partial(self._make_trace, suffix))
-        parameters.add_axis(axis.puts, self._update_speed)
-        parameters.serve(self, ":", axis.axis, axis, axis.puts)
-        self._motor.observers.append(self._changed)
+        parameters.add_axis(axis.motor, self._update_speed)
+        parameters.serve(self, ":", axis.axis, axis, axis.motor)
+        self._motor.subscribe(self._changed)
 
     def _field(self, name: str) -> Channel:
-        field, puts = FIELDS[name], self._axis.puts
+        field, motor = FIELDS[name], self._motor
         self._shown[name] = properties_of(self._values, name)
         channel = self._fields[name] = _FieldChannel(
             field.kind,
@@ -91,11 +94,11 @@ class MotorPvs(Group):
             choices=field.choices,
             alarm=self._alarm,
             properties=lambda: self._shown[name],
-            put=partial(_put, puts, name) if field.writable else None,
+            put=partial(_put, motor, name) if field.writable else None,
             pulses=name in _PULSING,
             timestamp=self._last_change(name),
         )
-        channel.field, channel.puts = name, puts
+        channel.field, channel.motor = name, motor
         return channel
 
     def _last_change(self, *names: str) -> float:
@@ -103,7 +106,7 @@ class MotorPvs(Group):
         return max(self._changed_at.get(name, unchanged) for name in names)
 
     def _sample_stamp(self) -> float:
-        return self._axis.sample_time + unix_offset_s()
+        return self._motor.sample_time + unix_offset_s()
 
     def _changed(self, changed: Iterable[str]) -> None:
         """Post in the motor's order, but the limits after VAL, and DMOV=1 after all the rest."""
@@ -113,7 +116,8 @@ class MotorPvs(Group):
         alarm_event = set_alarm(self._alarm, values.condition, values.severity)
         posts = {name: _CHANGE for name in names if name in self._fields}
         if "RBV" in stamps:
-            posts["RBV"] = self._readback_events()
+            # The record has judged the deadbands.
+            posts["RBV"] = _PAST_DEADBAND["MLST" in stamps, "ALST" in stamps]
         if alarm_event:
             for name in self._fields:
                 posts[name] = posts.get(name, alarm_event) | alarm_event
@@ -145,16 +149,6 @@ class MotorPvs(Group):
         if channel := self._fields.get(name):
             channel.post(self._values[name], events, stamp)
 
-    def _readback_events(self) -> Event:
-        values, events = self._values.by_field, _CHANGE
-        for deadband, last, event in (("MDEL", "MLST", Event.VALUE), ("ADEL", "ALST", Event.LOG)):
-            if values[deadband] > 0 and abs(values["RBV"] - values[last]) <= values[deadband]:
-                events &= ~event
-            else:
-                values[last] = values["RBV"]
-                self._post(last, _CHANGE)
-        return events
-
     def _update_others(self, names: list[str], done: bool) -> None:
         if MESSAGE in names:
             update(self.live("-MsgTxt"), fit(self._motor.message))
@@ -180,7 +174,7 @@ class MotorPvs(Group):
             Kind.ENUM,
             self._disabled,
             choices=("Enable", "Disable"),
-            put=lambda value, _: self._axis.puts.set_able(bool(value)),
+            put=lambda value, _: self._motor.set_able(bool(value)),
             timestamp=self._last_change("DISP", "DISA", "DISV"),
         )
 
@@ -201,7 +195,7 @@ class MotorPvs(Group):
 
     def _update_speed(self) -> None:
         if channel := self.live(":ActualVelocity"):
-            update(channel, self._axis.actual_speed)
+            update(channel, self._motor.actual_speed)
 
     def _make_actual_velocity(self) -> Channel:
         async def fetch() -> None:
@@ -209,14 +203,14 @@ class MotorPvs(Group):
 
         return Channel(
             Kind.DOUBLE,
-            self._axis.actual_speed,
+            self._motor.actual_speed,
             properties=self._properties(":ActualVelocity"),
             fetch=fetch,
             timestamp=self._last_change(*_AFFECT_SPEED),
         )
 
     def _trace(self, suffix: str) -> object:
-        trace = self._axis.trace
+        trace = self._motor.trace
         return trace.times + unix_offset_s() if suffix == ":Trace:Time" else trace.positions
 
     def _make_trace(self, suffix: str) -> Channel:

@@ -14,7 +14,7 @@ from ioc.channels.errors import PutRefused
 from ioc.channels.group import Group
 from ioc.channels.sender import Put
 from ioc.motor.fields import Condition, Kind, Severity
-from ioc.motor.puts import Puts
+from ioc.motor.motor import Motor
 from ioc.pvs.channels import OFF_ON, completion_of, cut, set_alarm
 from ioc.runtime.tasks import spawn
 
@@ -28,7 +28,7 @@ class Owner(Protocol):
 
     async def set_parameter(self, name: str, value: Value) -> None: ...
 
-    def complain(self, what: str, reason: str) -> None:
+    def complain(self, what: str, reason: str) -> object:
         """Tell the operator why a put was refused; with no reason, that none was."""
 
 
@@ -49,21 +49,21 @@ class ParameterPvs:
         self.supervisor = supervisor
         self._watched: dict[_ParameterPv, None] = {}
         self._refresher: asyncio.Task[None] | None = None
-        self._axes: dict[Puts, Callable[[], None]] = {}
+        self._axes: dict[Motor, Callable[[], None]] = {}
 
-    def add_axis(self, puts: Puts, on_write: Callable[[], None]) -> None:
+    def add_axis(self, motor: Motor, on_write: Callable[[], None]) -> None:
         """`on_write` is called when a parameter of the axis or the controller has been written."""
-        self._axes[puts] = on_write
+        self._axes[motor] = on_write
 
     def serve(
-        self, group: Group, stem: str, driver: Configurable, owner: Owner, axis: Puts | None = None
+        self, group: Group, stem: str, driver: Configurable, owner: Owner, axis: Motor | None = None
     ) -> None:
         """Serve the parameters of `axis`, or with none, those of the controller."""
         for parameter in driver.parameters:
             make = partial(self._make, driver, parameter, owner, axis)
             group.serve(stem + parameter.pv_name, make)
 
-    def affected(self, axis: Puts | None) -> dict[Puts, Callable[[], None]]:
+    def affected(self, axis: Motor | None) -> dict[Motor, Callable[[], None]]:
         return {axis: self._axes[axis]} if axis else self._axes
 
     def watch(self, pv: "_ParameterPv", watched: bool) -> None:
@@ -75,7 +75,7 @@ class ParameterPvs:
             self._refresher = spawn(self._refresh())
 
     def _make(
-        self, driver: Configurable, parameter: Parameter, owner: Owner, axis: Puts | None
+        self, driver: Configurable, parameter: Parameter, owner: Owner, axis: Motor | None
     ) -> Channel:
         return _ParameterPv(self, driver, parameter, owner, axis).channel
 
@@ -98,7 +98,7 @@ class _ParameterPv:
         driver: Configurable,
         parameter: Parameter,
         owner: Owner,
-        axis: Puts | None,
+        axis: Motor | None,
     ) -> None:
         self.parameter = parameter
         self._axes = pvs.affected(axis)

@@ -36,7 +36,7 @@ def serve_stage(group: Group, stage: Stage, motor: Motor) -> None:
     def make_position() -> Channel:
         channel = gauge(Kind.LONG, lambda: stage.position, 0.2, units="steps")
         # Ahead of DMOV, so that a client's monitor is up to date when a move ends.
-        motor.observers.insert(0, lambda _: update(channel, stage.position))
+        motor.subscribe(lambda _: update(channel, stage.position), first=True)
         return channel
 
     group.serve(":Sim:Position", make_position)

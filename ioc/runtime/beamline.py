@@ -5,7 +5,6 @@ from contextlib import suppress
 
 from drivers.links.link import Links
 from ioc.config.model import Beamline
-from ioc.motor.steps import Phase
 from ioc.runtime.axis import LiveAxis
 from ioc.runtime.controller import LiveController
 from ioc.state.keeper import Keeper
@@ -42,13 +41,11 @@ class LiveBeamline:
     def stop_all(self, why: str) -> None:
         # Those in motion first: on a shared line the stops go out one by one.
         for axis in sorted(self.axes.values(), key=lambda axis: axis.motor.values.done):
-            axis.puts.stop(why)
+            axis.motor.stop(why)
 
     async def shut_down(self) -> None:
         for axis in self.axes.values():
-            axis.puts.closed = True
-            if axis.motor.motion.phase is not Phase.IDLE:
-                axis.puts.stop("the IOC shutting down")
+            axis.motor.close()
         await asyncio.gather(*(c.supervisor.shut_down() for c in self.controllers.values()))
         self.links.close()
         for axis in self.axes.values():

@@ -60,7 +60,7 @@ class LiveController:
             await asyncio.gather(*(axis.memory.before_action() for axis in self.axes))
         if not self.supervisor.online:  # its counters may be waiting to be restored
             raise CommError("the controller is not connected")
-        resting = [axis for axis in self.axes if axis.motor.motion.phase is Phase.IDLE]
+        resting = [axis for axis in self.axes if axis.motor.phase is Phase.IDLE]
         if parameter.at_rest and len(resting) < len(self.axes):
             raise Refused("an axis of this controller is moving")
         # The axes at rest are held there, and all are dealt with afterwards.
@@ -89,6 +89,8 @@ class LiveController:
         self.supervisor.remark(reason and f"{what} refused: {reason}")
 
     async def _save_positions(self) -> None:
+        for axis in self.axes:
+            axis.memory.touch()
         self._keeper.note_restart()
         await self._keeper.secure()
 

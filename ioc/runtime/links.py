@@ -5,7 +5,6 @@ from typing import Protocol
 
 from ioc.motor.fields import SAVED, linked_pv
 from ioc.motor.motor import Motor
-from ioc.motor.puts import Puts
 
 Cancel = Callable[[], None]
 OnChange = Callable[[float | None], None]
@@ -20,20 +19,23 @@ class PvSource(Protocol):
 
 
 class RecordLinks:
-    def __init__(self, motor: Motor, puts: Puts, source: PvSource) -> None:
-        self._motor, self._values, self._puts, self._source = motor, motor.values, puts, source
+    def __init__(self, motor: Motor, source: PvSource) -> None:
+        self._motor, self._values, self._source = motor, motor.values, source
         self._interlock: Cancel | None = None
         self._encoder: Cancel | None = None
         self._own_reading: float | None = None  # while RDBL names a field of this very record
         self.connect_interlock()
         self.connect_encoder()
-        motor.observers.append(self._changed)
+        motor.subscribe(self._changed)
+        motor.on_put(["SDIS"], lambda _: self.connect_interlock())
+        motor.on_put(["RDBL", "URIP", "UEIP"], lambda _: self.connect_encoder())
+        motor.on_put(["PROC"], lambda _: self._forward())
 
     def connect_interlock(self) -> None:
         if self._interlock:
             self._interlock()
             self._interlock = None
-            self._puts.interlock(int(not self._values.disable_value), "")
+            self._motor.interlock(int(not self._values.disable_value), "")
         name = linked_pv(self._values["SDIS"])
         switch = self._switch_behind(name)
         # With no interlock in force, the axis's own `_able` sets DISA, as this link would.
@@ -42,7 +44,7 @@ class RecordLinks:
 
         def update(value: float | None) -> None:
             usable = value is not None and abs(value) < 2**15
-            self._puts.interlock(int(value or 0) if usable else None, name)
+            self._motor.interlock(int(value or 0) if usable else None, name)
 
         update(None)
         self._interlock = self._monitor(switch or name, update)
@@ -61,8 +63,8 @@ class RecordLinks:
             name = self._encoder_pv
             self._take_reading(await self._source.read(name, self._alarm_counts(name)))
 
-    def forward(self) -> None:
-        if name := linked_pv(self._values["FLNK"]):
+    def _forward(self) -> None:
+        if self._values.done and (name := linked_pv(self._values["FLNK"])):
             self._source.process(name)
 
     @property
@@ -97,5 +99,5 @@ class RecordLinks:
     def _changed(self, fields: Iterable[str]) -> None:
         if "MSTA" in fields and self._own_reading is not None:
             self._take_reading(self._own_reading)
-        if "DMOV" in fields and self._values.done:
-            self.forward()
+        if "DMOV" in fields:
+            self._forward()

@@ -6,11 +6,11 @@ the axis has rested for `REST_S` is its position written, and the flag cleared.
 
 import asyncio
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 
+from drivers.contract import Axis
 from ioc.motor.fields import SAVED
 from ioc.motor.motor import MESSAGE, Motor
-from ioc.motor.steps import Define
+from ioc.motor.steps import Phase
 from ioc.state.keeper import Keeper
 from ioc.state.store import Saved, Setting
 
@@ -21,25 +21,29 @@ _WORTH_SAVING = frozenset((*SAVED, MESSAGE))
 
 class Memory:
     def __init__(
-        self, motor: Motor, keeper: Keeper, settings: Callable[[], dict[str, Setting]], binding: str
+        self,
+        motor: Motor,
+        axis: Axis,
+        keeper: Keeper,
+        settings: Callable[[], dict[str, Setting]],
+        binding: str,
     ) -> None:
         self._motor, self._keeper, self._settings = motor, keeper, settings
-        self._name, self._binding = motor.values.name, binding
+        self._name, self._axis, self._binding = motor.name, axis, binding
         self._in_use = False
         self._flag_is_saved = False
         self._defined = False
         self._rest: asyncio.TimerHandle | None = None
         keeper.track(self._name, self._snapshot)
-        motor.observers.append(self._changed)
+        motor.subscribe(self._changed)
 
     async def before_motion(self) -> None:
         self._in_use = True
         if self._rest:
             self._rest.cancel()
             self._rest = None
-        defining = isinstance(self._motor.motion.step, Define)
-        self._defined = defining
-        if self._flag_is_saved and not defining and not self._motor.position.searching:
+        self._defined = self._motor.phase is Phase.DEFINING
+        if self._flag_is_saved and not self._defined and not self._motor.position.searching:
             return
         self._keeper.touch(self._name)
         await self._keeper.secure()
@@ -47,42 +51,41 @@ class Memory:
 
     async def before_action(self) -> None:
         """A controller's own action, such as a program, may set a resting axis in motion."""
-        if self._motor.motion.step is None:
-            try:
-                await self.before_motion()
-            finally:
-                self._await_rest()
+        try:
+            await self.before_motion()
+        finally:
+            self._await_rest()
 
     def touch(self) -> None:
         self._keeper.touch(self._name)
 
     def rested(self) -> None:
         self._rest = None
-        if not self._motor.position.moving:
+        if not self._motor.has_left_position:
             self._in_use = self._flag_is_saved = False
         self.touch()
 
     def _changed(self, fields: Iterable[str]) -> None:
         motor = self._motor
-        unflagged_motion = motor.position.moving and not self._in_use
+        unflagged_motion = motor.has_left_position and not self._in_use
         if unflagged_motion or self._defined or not _WORTH_SAVING.isdisjoint(fields):
-            self._in_use |= motor.position.moving
-            self._defined &= motor.position.moving
+            self._in_use |= motor.has_left_position
+            self._defined &= motor.has_left_position
             self.touch()
         self._await_rest()
 
     def _await_rest(self) -> None:
-        if not self._motor.position.moving and not self._rest:
+        if not self._motor.has_left_position and not self._rest:
             self._rest = asyncio.get_running_loop().call_later(REST_S, self.rested)
 
     def _snapshot(self) -> Saved:
         motor, before = self._motor, self._keeper.saved(self._name).position
-        position = replace(motor.position, moving=motor.position.moving or self._in_use)
-        if isinstance(motor.motion.step, Define):
-            position.distrust("the IOC ended while its position was being set")
-        elif before and before.steps is not None and not before.moving:
+        position = motor.position
+        position.moving |= self._in_use
+        defining = motor.phase is Phase.DEFINING
+        if before and before.steps is not None and not (before.moving or defining):
             dither = abs(before.steps - (position.steps or 0))
-            if dither <= motor.axis.capabilities.tolerance_steps:
+            if dither <= self._axis.capabilities.tolerance_steps:
                 position.steps = before.steps  # a servo's dither is no reason to wear the disk
-        memo, step_size = motor.axis.memo.notes, motor.values.step_size
+        memo, step_size = self._axis.memo.notes, motor.values.step_size
         return Saved(self._settings(), position, step_size, memo=memo, binding=self._binding)

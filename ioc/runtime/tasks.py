@@ -6,7 +6,7 @@ from collections.abc import Coroutine
 from typing import Any
 
 from drivers.contract import DriverError
-from ioc.motor.settings import PutError
+from ioc.motor.motor import PutError
 
 log = logging.getLogger("motorioc")
 

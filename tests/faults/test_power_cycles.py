@@ -27,7 +27,7 @@ def never_lie(m):
         if m.DMOV and not m.SEVR and m.RRBV != m.stage.position:
             lies.append((m.RRBV, m.stage.position))
 
-    m.live.motor.observers.append(check)
+    m.live.motor.subscribe(check)
     return lies
 
 

@@ -127,8 +127,8 @@ class UnkindWorld(RuleBasedStateMachine):
         links.stand_ins = self.media.stand_ins
         beamline = LiveBeamline(self.config, Keeper(self.store), links)
         m = self.m = Motor(beamline)
-        m.live.motor.observers[:] = [o for o in m.live.motor.observers if o != m._record]
-        m.live.motor.observers.append(lambda changed: self.watch(m, changed))
+        m.live.motor.unsubscribe(m._record)
+        m.live.motor.subscribe(lambda changed: self.watch(m, changed))
         beamline.start()
 
     async def end_ioc(self):

@@ -45,7 +45,7 @@ class Motor:
         self.controller = beamline.controllers[self.live.config.controller]
         self.device = self.controller.device
         self.log = []
-        self.live.motor.observers.append(self._record)
+        self.live.motor.subscribe(self._record)
 
     def __getattr__(self, field):
         if field not in FIELDS:
@@ -62,11 +62,11 @@ class Motor:
 
     def send(self, **puts):
         for field, value in puts.items():
-            self.live.puts.put(field, value)
+            self.live.motor.put(field, value)
 
     def start(self, **put):
         ((field, value),) = put.items()
-        return self.live.puts.put(field, value, waits=True)
+        return self.live.motor.put(field, value, waits=True)
 
     async def put(self, **puts):
         for field, value in puts.items():

@@ -108,9 +108,9 @@ async def test_an_interlock_that_dmov_trips_stops_the_move_before_it_starts():
 
         def interlock(changed):
             if "DMOV" in changed and not m.DMOV:
-                m.live.puts.interlock(1, "moving")
+                m.live.motor.interlock(1, "moving")
 
-        m.live.motor.observers.append(interlock)
+        m.live.motor.subscribe(interlock)
         await m.put(VAL=1)
         assert (m.stage.starts, m.VAL, m.DMOV) == (0, 0, 1)
 

@@ -290,7 +290,7 @@ async def test_the_actual_speed_is_the_one_the_stage_reaches(pair):
     async with motor(pair, VELO=1.234) as m:
         m.start(VAL=4)
         await until(lambda: m.RBV > 1)
-        assert m.live.actual_speed * 1000 == pytest.approx(m.stage.velocity, rel=1e-3)
+        assert m.live.motor.actual_speed * 1000 == pytest.approx(m.stage.velocity, rel=1e-3)
         assert m.RVEL == pytest.approx(m.stage.velocity, abs=2)
         assert m.VMAX == 1.234
 
@@ -298,7 +298,7 @@ async def test_the_actual_speed_is_the_one_the_stage_reaches(pair):
 async def test_the_trace_holds_the_last_move_as_the_controller_sampled_it():
     async with motor(VELO=1) as m:
         await m.put(VAL=-1, RLV=3)
-        positions = m.live.trace.positions
+        positions = m.live.motor.trace.positions
         assert (positions[0], positions[-1]) == (-1, 2)
         assert len(positions) > 25
         assert list(positions) == sorted(positions)
@@ -336,7 +336,7 @@ async def test_hlsv_also_alarms_outside_the_soft_limits(direction, step):
 
 async def test_the_most_retries_come_to_an_end():
     async with motor(FRAC=0.5, RMOD="In-Position", RTRY=32767) as m:
-        plan = m.live.motor.planner.move()
+        plan = m.live.motor._motion.planner.move()
         m.send(SPMG="Pause", VAL=1)
         with pytest.raises(Shortfall, match="after 32767 retries"):
             list(islice(plan, 40_000))
@@ -348,7 +348,7 @@ async def test_a_shrinking_retry_moves_a_step_at_least():
         async def read_encoder():
             m.live.motor.outside_reading(0.0005 * m.stage.position, "encoder")
 
-        m.live.conclude = read_encoder
+        m.live.poller.before_end.append(read_encoder)
         await read_encoder()
         await m.put(VAL=0.03)
         assert (m.MISS, m.RBV) == (0, pytest.approx(0.03, abs=0.001))

@@ -80,7 +80,7 @@ class RandomPuts(RuleBasedStateMachine):
 
     async def _put(self, field, value, waits):
         with suppress(PutError):
-            if completion := self.m.live.puts.put(field, value, waits):
+            if completion := self.m.live.motor.put(field, value, waits):
                 completion.add_done_callback(lambda done: done.exception())
                 self.waiting.append(completion)
 

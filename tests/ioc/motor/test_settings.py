@@ -98,6 +98,7 @@ async def test_cnen_is_refused_where_there_is_no_switch():
 @pytest.mark.parametrize("count", [1, 33, CAPACITY, CAPACITY + 1, 7 * CAPACITY + 3])
 def test_a_trace_is_bounded_and_spans_the_whole_move(count):
     trace = Trace()
+    trace.begin(0, 0)
     for n in range(count):
         trace.add(n, 2 * n)
     assert min(count, CAPACITY // 2) <= len(trace.times) <= CAPACITY

@@ -1,0 +1,48 @@
+"""CNEN: the power stage of one axis, and what has been chosen for it."""
+
+import asyncio
+from collections.abc import Callable
+
+from drivers.contract import AxisStatus, DriverError, Value
+from drivers.polling.poller import AxisPoller
+from ioc.motor.motor import Completion, Motor
+from ioc.runtime.tasks import spawn
+
+
+class Power:
+    def __init__(
+        self, motor: Motor, poller: AxisPoller, choice: Value | None, save: Callable[[], None]
+    ) -> None:
+        self._motor, self._poller, self._axis, self._save = motor, poller, poller.axis, save
+        self._chosen = self._owed = choice is not None
+        if self._chosen:
+            self._axis.power_choice = bool(choice)
+        motor.on_put(["CNEN"], lambda _: self._switch(bool(motor.values.powered)))
+        poller.on_contact.append(self._enforce)
+
+    @property
+    def choice(self) -> int | None:
+        """None until someone has chosen. A driver's own parameter may change it too."""
+        return int(bool(self._axis.power_choice)) if self._chosen else None
+
+    def _enforce(self, status: AxisStatus) -> None:
+        """For a driver that does not heed `power_choice`. One that is off for a fault stays off."""
+        tripped = status.fault and not status.enabled
+        if self._owed and status.enabled != self.choice and not tripped:
+            self._switch(bool(self.choice))
+        self._owed = False
+
+    def _switch(self, on: bool) -> Completion:
+        if not self._axis.capabilities.enable:
+            return None
+        switched = self._poller.errand(lambda: self._axis.enable(on))
+        self._motor.expect_power(on, switched)
+        return spawn(self._confirm(on, switched))
+
+    async def _confirm(self, on: bool, switched: asyncio.Future[None]) -> None:
+        try:
+            await switched
+        except DriverError as error:
+            raise self._motor.complain("CNEN", str(error)) from None
+        self._chosen, self._axis.power_choice = True, on
+        self._save()
