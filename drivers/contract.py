@@ -2,10 +2,12 @@
 
 A directional argument is +1 toward higher counts and -1 toward lower ones. Any coroutine here
 may raise `CommError`, `Refused` or `PowerLost`; nothing that was not done returns normally.
+Only the abstract methods must be written. Each of the others is safe as it stands.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, ClassVar
 
@@ -68,8 +70,8 @@ class Capabilities:
     tolerance_steps: int = 0  # how far from its target a good move may end
     settle_s: float = 0.0  # from the end of the ramp until the controller says done
     zero_at_power_on: bool = True  # if not, no count tells that the controller has restarted
-    marker_in_doubt: bool = False  # it may have outlived a restart, so a saved count must agree
     microsteps: int = 1  # when this changes, so does the meaning of a count
+    marker_in_doubt: bool = False  # it may have outlived a restart, so a saved count must agree
     has_high_switch: bool = True  # one that the controller heeds, as far as its settings tell
     has_low_switch: bool = True
     counter_range: tuple[int, int] | None = None  # if it holds more than a move may aim at
@@ -118,7 +120,7 @@ class Found:
     axis_settings: Settings | None = None  # what each of its axes needs, if anything
 
 
-class Configurable(ABC):
+class Configurable(ABC):  # noqa: B024 (its subclasses have the abstract methods)
     """Has `Parameter`s. `settings` holds the configured ones and those written since."""
 
     # An instance may narrow these to what its link can reach.
@@ -163,13 +165,13 @@ class Configurable(ABC):
         if parameter.access is Access.SETTING:
             self.settings[name] = value
 
-    @abstractmethod
     async def read(self, name: str) -> Value:
         """Fetch a parameter. This may run beside a move, and must not disturb it."""
+        raise Refused(f"this driver cannot read {name}")
 
-    @abstractmethod
     async def write(self, name: str, value: Value) -> None:
         """Apply a parameter whose value has been checked against its declaration."""
+        raise Refused(f"this driver cannot write {name}")
 
     def _checked(self, name: str, value: Value) -> Value:
         try:
@@ -195,9 +197,11 @@ class Axis(Configurable):
     def capabilities(self) -> Capabilities:
         """Known without I/O, from the settings. May be refined by `Controller.connect`."""
 
-    @abstractmethod
     def quantise(self, profile: Profile) -> Profile:
         """Return the nearest profile that the controller can run. No I/O."""
+        can = self.capabilities
+        speed = min(max(profile.steps_per_s, can.min_steps_per_s), can.max_steps_per_s)
+        return Profile(speed, profile.steps_per_s2, min(profile.start_steps_per_s, speed))
 
     @abstractmethod
     async def status(self) -> AxisStatus:
@@ -294,11 +298,12 @@ class Controller(Configurable):
     @abstractmethod
     def make_axis(self, channel: int, settings: Settings) -> Axis: ...
 
-    @abstractmethod
     async def identify(self) -> str:
         """Say what answers at this address, with the fewest reads and no write."""
+        with suppress(PowerLost):  # that is an answer too
+            await (next(iter(self.axes.values()), None) or self.make_axis(0, {})).status()
+        return f"Answers like {self.title}"
 
-    @abstractmethod
     async def connect(self) -> bool:
         """Forget all that is cached, and apply the settings of the controller and its axes.
 
@@ -306,11 +311,25 @@ class Controller(Configurable):
         in which case the counters have been kept. This never moves a motor, disturbs a position,
         widens a limit or writes EEPROM. It disturbs a move under way only where a setting cannot
         be applied otherwise. Until the next `mark`, nothing raises `PowerLost`.
-        """
 
-    @abstractmethod
+        As it stands, this writes each `Access.SETTING` that has a value, switches off what is to
+        be off, and finds no marker.
+        """
+        for axis in self.axes.values():
+            if axis.power_choice is False and axis.capabilities.enable:
+                await axis.enable(False)
+        for owner in (self, *self.axes.values()):
+            for parameter in owner.parameters:
+                if parameter.access is Access.SETTING and parameter.name in owner.settings:
+                    await owner.write(parameter.name, owner.settings[parameter.name])
+        return False
+
     async def mark(self) -> None:
-        """Leave a marker that a restart erases. Called once the counters have been dealt with."""
+        """Leave a marker that a restart erases. Called once the counters have been dealt with.
+
+        Unless a driver has both this and `connect`, the IOC never restores a count, and takes
+        whatever a restart would explain for one: the position is then unknown.
+        """
 
     async def release(self) -> None:
         """At an orderly exit, give back what was borrowed, and disarm what needs the IOC.
@@ -327,16 +346,15 @@ class Controller(Configurable):
         """Called four times in `max_silence_s`, whatever the axes are doing."""
         await self.identify()
 
-    @abstractmethod
     async def console(self, line: str) -> str:
         """Send one command, typed in the manual's terms, once; return the reply in words."""
+        raise Refused(f"the driver of {self.title} has no console")
 
-    @abstractmethod
     async def report(self) -> list[tuple[str, str]]:
         """Make every read whose answer is unconfirmed; return each question and raw answer."""
+        raise Refused(f"the driver of {self.title} has no report")
 
     @classmethod
-    @abstractmethod
     async def probe(
         cls, settings: Settings, links: Links, progress: Callable[[int, int], None]
     ) -> list[Found]:
@@ -344,11 +362,12 @@ class Controller(Configurable):
 
         `progress` is told how many places have been tried, and how many there are.
         """
+        raise Refused(f"the driver of {cls.title} has no probe")
 
     @classmethod
-    @abstractmethod
     def simulate(cls, settings: Settings, links: Links) -> "Device":
         """Put a simulator where a controller made with the same arguments will look for it.
 
         Every axis is at 0. Call this first, in a running event loop.
         """
+        raise Refused(f"the driver of {cls.title} has no simulator")

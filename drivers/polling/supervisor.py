@@ -9,7 +9,9 @@ from contextlib import suppress
 from drivers.clock import next_tick, now
 from drivers.contract import Axis, CommError, Controller, DriverError, LinkDown, PowerLost, Refused
 from drivers.links.link import Priority, urgency
+from drivers.optional import has_marker
 from drivers.polling.poller import AxisPoller, PollRates
+from drivers.polling.unmarked import UnmarkedAxis
 
 RECONNECT_AFTER_S = (0.1, 0.8)  # the first wait and the longest
 SHUT_DOWN_S = 3.0
@@ -41,6 +43,8 @@ class Supervisor:
         self._cause: object = None
 
     def add(self, axis: Axis) -> AxisPoller:
+        if not has_marker(type(self.controller)):
+            axis = UnmarkedAxis(axis, self.controller)
         self.pollers.append(AxisPoller(axis, self.controller.link, self._rates, self.fail))
         return self.pollers[-1]
 
@@ -135,7 +139,7 @@ class Supervisor:
             self.identity = await self.controller.identify()
         await self._deliver_stops()
         with urgency(Priority.POLL_MOVING):
-            kept = await self.controller.connect()
+            kept = await self.controller.connect() and has_marker(type(self.controller))
             if kept:
                 await self.controller.mark()  # or a restart from now on would go unseen
             for poller in self.pollers:

@@ -14,7 +14,7 @@ from drivers.links.link import Links
 from ioc.cli.logs import start_logging
 from ioc.cli.options import Trace
 from ioc.cli.output import fail
-from ioc.cli.target import Address, Sets, Type, Url, driver_called, settings_from
+from ioc.cli.target import Address, Sets, Type, Url, driver_called, require, settings_from
 
 CATCH_UP_S = 0.01
 
@@ -36,6 +36,7 @@ def command(
     """
     start_logging(trace)
     driver, failed = driver_called(kind), False
+    require(driver, "console", "no console")
     with asyncio.Runner(loop_factory=precise_loop) as runner, closing(Links()) as links:
         try:
             controller = driver(settings_from(driver, url, address, sets), links)

@@ -16,7 +16,7 @@ from drivers.links.link import Links
 from ioc.cli.logs import start_logging
 from ioc.cli.options import Trace
 from ioc.cli.output import fail
-from ioc.cli.target import Sets, Type, Url, driver_called, settings_from
+from ioc.cli.target import Sets, Type, Url, driver_called, require, settings_from
 
 
 def command(
@@ -31,6 +31,9 @@ def command(
     """Find the controllers on a link, reading only, and print them as TOML."""
     start_logging(trace)
     driver = driver_called(kind)
+    require(driver, "probe", "no probe: write its [controllers.NAME] table by hand")
+    if report:
+        require(driver, "report", "no report: leave out --report")
     settings = settings_from(driver, url, None, sets)
     for parameter in driver.parameters:
         if parameter.required and parameter.name not in settings:

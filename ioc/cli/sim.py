@@ -12,7 +12,7 @@ from drivers.links.link import Links
 from drivers.sim import bridge
 from drivers.sim.wire import SerialDevice
 from ioc.cli.output import fail
-from ioc.cli.target import Address, Sets, Type, driver_called, settings_from
+from ioc.cli.target import Address, Sets, Type, driver_called, require, settings_from
 
 
 def command(
@@ -30,6 +30,7 @@ def command(
     SIGUSR1 cycles its power, and SIGUSR2 prints where its stages really are.
     """
     driver = driver_called(kind)
+    require(driver, "simulate", "no simulator")
     if not any(parameter.name == "url" for parameter in driver.parameters):
         fail(f"{driver.title} is not on a serial line; simulate it with `motorioc run --sim`")
     if pty == bool(listen):

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from drivers.contract import Controller, Value
+from drivers.optional import provides
 from drivers.registry import driver_names, find_driver
 from ioc.cli.output import fail
 
@@ -31,7 +32,16 @@ Sets = Annotated[
 def driver_called(name: str) -> type[Controller]:
     if name not in driver_names():
         fail(f"There is no controller type {name!r}; choose from {', '.join(driver_names())}")
-    return find_driver(name)
+    try:
+        return find_driver(name)
+    except ImportError as error:
+        fail(f"The driver {name} cannot be imported: {error}")
+
+
+def require(driver: type[Controller], method: str, lack: str) -> None:
+    """Say so before anything is opened or typed."""
+    if not provides(driver, method):
+        fail(f"The driver of {driver.title} has {lack}")
 
 
 def settings_from(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from drivers.contract import AxisStatus, Capabilities
+from drivers.optional import NO_MARKER
 from ioc.motor.fields import RestoreMode
 
 Show = Callable[[int], str]
@@ -73,7 +74,7 @@ class Position:
         `objection` is what the driver has against a restart with no motion since.
         """
         last, found = self.steps, status.position
-        if self.imported:
+        if self.imported and objection != NO_MARKER:
             chosen = mode == RestoreMode.ALWAYS or abs(found) <= can.tolerance_steps + 1
             objection = "" if chosen else "which is not near zero"
         self.homed = False
@@ -82,12 +83,15 @@ class Position:
         elif status.doubt:
             self.distrust(status.doubt)
         elif self.moving:
-            cause = "lost its marker" if objection else "restarted"
+            causes = {"": "restarted", NO_MARKER: "may have restarted"}
+            cause = causes.get(objection, "lost its marker")
             self.distrust(f"the controller {cause} during or just after a move from {show(last)}")
         elif self.microsteps not in (None, can.microsteps):
             self.distrust(f"the microsteps went from {self.microsteps} to {can.microsteps}")
         elif obstacle := last != found and (_obstacle(last, status, can, mode) or objection):
             self.distrust(f"it was at {show(last)}, the controller says {show(found)}, {obstacle}")
+        elif objection == NO_MARKER:
+            return None, f"The controller is still at {show(last)}, {NO_MARKER}: not homed"
         elif objection and not self.imported:
             return None, f"The controller has lost its marker, but is still at {show(last)}"
         else:
