@@ -10,9 +10,9 @@ from drivers.contract import Access, CommError, PowerLost, Profile, Refused
 from drivers.links.link import Links, Priority, urgency
 from drivers.sm32.driver import Sm32
 from drivers.sm32.sim_motor import Mc
+from drivers.testing.steps import FAST, SLOW, go, persist, poll_for, restarted
 from tests.drivers.rig import Pair, rig
 from tests.drivers.sm32.pairs import MOTOR, PAIRS
-from tests.drivers.test_contract import FAST, SLOW, go, persist, poll_for, restarted
 
 PAIR = PAIRS["sm32"]
 STEEP = Profile(2000, 1_000_000)

@@ -8,13 +8,13 @@ import pytest
 from drivers.contract import Memo
 from drivers.sm32.sim_motor import MM_MOVE, MM_POS, Mc
 from drivers.sm32.simulator import SimBus
+from drivers.testing.steps import go, restarted
 from ioc.motor.fields import Msta, Severity
 from ioc.motor.position import Position
 from ioc.state.store import REAL, Saved, Store
 from tests.drivers.pairs import PAIRS
 from tests.drivers.rig import Pair, rig
 from tests.drivers.sm32.world import send
-from tests.drivers.test_contract import go, restarted
 from tests.faults.restarts import Site
 from tests.ioc.station import until
 

@@ -9,6 +9,7 @@ import pytest
 from drivers.contract import Refused
 from drivers.links.link import Links
 from drivers.sm32.sim_motor import MM_POS, Mc
+from drivers.testing.steps import FAST, SLOW, go, restarted
 from ioc.config.loader import load
 from ioc.motor.fields import Msta, Severity
 from ioc.runtime.beamline import LiveBeamline
@@ -16,7 +17,6 @@ from ioc.state.keeper import Keeper
 from tests.drivers.rig import Pair, rig
 from tests.drivers.sm32.pairs import MOTOR, PAIRS
 from tests.drivers.sm32.world import send
-from tests.drivers.test_contract import FAST, SLOW, go, restarted
 from tests.faults.restarts import Site
 from tests.ioc.station import Motor, describe, motor, started, until
 

@@ -5,10 +5,10 @@ import asyncio
 import pytest
 
 from drivers.contract import Refused
-from tests.drivers import test_contract as contract
+from drivers.testing import faults, moves
+from drivers.testing.steps import FAST, SLOW, go, poll_for
 from tests.drivers.rig import rig
 from tests.drivers.sm32.pairs import PAIRS
-from tests.drivers.test_contract import FAST, SLOW, go, poll_for
 
 PAIR = PAIRS["sm32"]
 CONTRARY = {
@@ -25,21 +25,21 @@ CONTRARY = {
 @pytest.mark.parametrize("at_switch", ["resumes", "waits"])
 async def test_the_contract_holds_under_the_contrary_readings(play, at_switch):
     play(at_switch=at_switch, **CONTRARY)
-    await contract.test_a_switch_ends_a_move_and_lets_the_axis_leave(PAIR, 1)
-    await contract.test_a_move_does_not_resume_when_its_switch_lets_go(PAIR)
-    await contract.test_jog(PAIR, -1)
-    await contract.test_home_ends_at_a_repeatable_mark(PAIR)
-    await contract.test_a_stopped_home_is_not_homed(PAIR)
-    await contract.test_enable(PAIR)
-    await contract.test_unplugging(PAIR)
+    await moves.test_a_switch_ends_a_move_and_lets_the_axis_leave(PAIR, 1)
+    await moves.test_a_move_does_not_resume_when_its_switch_lets_go(PAIR)
+    await moves.test_jog(PAIR, -1)
+    await moves.test_home_ends_at_a_repeatable_mark(PAIR)
+    await moves.test_a_stopped_home_is_not_homed(PAIR)
+    await moves.test_enable(PAIR)
+    await faults.test_unplugging(PAIR)
 
 
 async def test_power_cycles_with_no_boot_time(play):
     play(boot_s=0)
     for target in (0, 510):
-        await contract.test_power_cycle_at_rest(PAIR, target, True)
-        await contract.test_power_cycle_in_motion(PAIR, target, True)
-        await contract.test_power_cycle_just_before_a_move(PAIR, target, True)
+        await faults.test_power_cycle_at_rest(PAIR, target, True)
+        await faults.test_power_cycle_in_motion(PAIR, target, True)
+        await faults.test_power_cycle_just_before_a_move(PAIR, target, True)
 
 
 async def test_a_jog_does_not_resume_when_its_switch_lets_go(play):
