@@ -7,7 +7,7 @@ from dataclasses import replace
 from drivers.contract import Axis, AxisStatus, Capabilities, Profile, Refused, Settings, Value
 from drivers.slcan.board import Board
 from drivers.slcan.monitor import Monitor
-from drivers.slcan.motion import Motion
+from drivers.slcan.motion import Motion, sign
 from drivers.slcan.parameters import (
     MOTOR_REGISTERS,
     SIDES,
@@ -99,8 +99,8 @@ class SlcanAxis(Axis):
         await self._servo.start_up(restarted=not kept)
 
     async def doubt_restart(self, status: AxisStatus) -> str:
-        sign = self._board.sign_of_use
-        return await super().doubt_restart(status) or (sign and f"and since power-on {sign}")
+        use = self._board.sign_of_use
+        return await super().doubt_restart(status) or (use and f"and since power-on {use}")
 
     async def release(self) -> None:
         if self._servo.open_loop.driving:
@@ -129,7 +129,7 @@ class SlcanAxis(Axis):
             raise Refused(f"a move of {abs(distance)} steps is longer than {LONGEST_MOVE}")
         profile = await self._load(profile, Command.SV, Command.SA)
         self._hint("")
-        motion = Motion(target, (distance > 0) - (distance < 0), profile.steps_per_s)
+        motion = Motion(target, sign(distance), profile.steps_per_s)
         await self._servo.start(Command.MA, target, motion)
 
     async def home(self, direction: int, profile: Profile) -> None:

@@ -16,6 +16,8 @@ CONNECTED = 5826  # stands there between `connect` and `mark`, so that no restar
 DISTURBED = 5827  # in its place, where the board was not as a restart leaves it
 MOST_READS = 11
 MEASURED = (Command.RP, Command.PE, Command.RAD, Command.RIN)  # may differ at every read
+RENAMING_PASSES = 3
+FLICKER = 1  # of an encoder that stands on an edge
 
 
 class Board:
@@ -68,6 +70,29 @@ class Board:
             except BoardError as refusal:
                 if refusal.number != Error.PM_NEEDS_STOP:  # which says that the loop is closed
                     raise
+
+    async def rename(self, before: Reading, position: int) -> int:
+        """Call the place that read `before` `position`; return how far the stage has left it.
+
+        This takes an open loop, and so a stage that is free to give.
+        """
+        owed = position - before.value  # what is still to be added to the counter
+        last = await self.confirmed(Command.RP, quick=True)
+        steps_per_s = 0.0
+        if last.value != before.value:  # has it sprung back, or is it sinking?
+            first, last = last, await self.confirmed(Command.RP, quick=True)
+            if abs(last.value - first.value) > FLICKER:
+                steps_per_s = (last.value - first.value) / (last.time - first.time)
+        # A stage goes on sinking while `sp` is on its way, for as long as the last one took.
+        delay_s = 0.0
+        for _ in range(RENAMING_PASSES):
+            count = last.value + owed + round(steps_per_s * delay_s)
+            delay_s = await self.write(Command.SP, count) - last.time
+            owed += last.value + round(steps_per_s * delay_s) - count
+            if abs(owed) <= FLICKER:
+                break
+            last = await self.confirmed(Command.RP, quick=True)
+        return count - position
 
     async def connect(self) -> bool:
         """Return whether the marker is there."""

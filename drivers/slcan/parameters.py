@@ -131,6 +131,7 @@ LINK_PARAMETERS = (
     Parameter("timeout_s", float, CONFIG, "How long past its wire time an echo or reply may take",
               0.1, 0.005, 5, unit="s"),
 )
+LINK_DEFAULTS = {p.name: p.default for p in LINK_PARAMETERS if p.default is not None}
 
 BOARD_REGISTERS = _by_name(
     Register(Parameter("inputs", int, READING, "Inputs LIN0..7, one bit each"), Command.RIN),

@@ -1,7 +1,6 @@
 """The board's commands and replies, as RS232 lines and as CAN frames. No I/O."""
 
 import re
-from contextlib import suppress
 from enum import IntEnum, IntFlag
 
 from drivers.errors import CommError, Refused
@@ -21,6 +20,7 @@ ERROR_MARK = b"-1UC"
 FRAME_BYTES = 6
 ERROR_BIT = 0x80
 RS232_ONLY = 0x100
+DOUBT_FOR_S = 5.0  # after an exchange has gone wrong, since its reply may yet turn up
 
 
 class Command(IntEnum):
@@ -259,17 +259,6 @@ def decode_frame(command: Command, value: int, data: bytes) -> int:
 def decode_identity(value: int) -> str:
     """For the reply to `id` over CAN."""
     return f"SLCAN, software version {value >> 24 & 0xFF}, serial number {value & 0xFFFF}"
-
-
-def typed_selection(line: str) -> int | None:
-    """Return the address in a typed `se`, or None for any other command."""
-    command = "".join(line.lower().split())
-    if not command.startswith(Command.SE.mnemonic):
-        return None
-    with suppress(Refused):
-        if (address := parse_typed(command)[1]) in ADDRESSES:
-            return address
-    raise Refused(f"se takes an address from 0 to {ADDRESSES[-1]}")
 
 
 def parse_typed(line: str) -> tuple[Command, int]:

@@ -11,12 +11,9 @@ from contextlib import suppress
 from drivers.clock import now
 from drivers.contract import Axis, CommError, LinkDown, PowerLost, Refused
 from drivers.links.link import ATTEMPTS, Priority, urgency
-from drivers.slcan import counter
 from drivers.slcan.board import Board
-from drivers.slcan.drift import Drift
-from drivers.slcan.motion import Motion
-from drivers.slcan.open_loop import OpenLoop
-from drivers.slcan.power import Loop, Power
+from drivers.slcan.motion import Drift, Motion
+from drivers.slcan.power import Loop, OpenLoop, Power
 from drivers.slcan.protocol import (
     HIGH,
     HOLDING,
@@ -184,7 +181,7 @@ class Servo:
         self.drift.rests_at(None)
         await (self.power.interrupt() if held else self._end_drive())
         try:
-            given = await counter.rename(self._board, before, position)
+            given = await self._board.rename(before, position)
         finally:
             if held:
                 await self.power.close()

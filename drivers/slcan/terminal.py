@@ -15,13 +15,14 @@ from drivers.errors import CommError, LinkDown
 from drivers.links.serial_line import SerialLine
 from drivers.slcan.protocol import (
     ADDRESSES,
+    DOUBT_FOR_S,
     ERROR_MARK,
     Command,
+    decode_line,
     encode_line,
     is_prose,
     line_length,
 )
-from drivers.slcan.transport import DOUBT_FOR_S
 
 SPOILER = "z"  # no flipped bit makes it a digit or a CR
 SPOIL_TRIES = 3
@@ -44,7 +45,7 @@ class _GarbledError(CommError):
 
 
 @contextmanager
-def _unless_silent() -> Iterator[None]:
+def unless_silent() -> Iterator[None]:
     try:
         yield
     except LinkDown:
@@ -117,6 +118,10 @@ class Terminal:
         self._remnant = ""
         return reply
 
+    async def error_number(self) -> int:
+        """Reading it clears it, so this cannot be retried apart from the command that set it."""
+        return decode_line(Command.RERRNO, await self.enter(Command.RERRNO.mnemonic))
+
     async def _type_line(self, line: str, *, chorus: bool = False) -> None:
         self._remnant_is_whole = False
         for place, character in enumerate(line):
@@ -144,14 +149,11 @@ class Terminal:
         self._send(character, skipped)
         ignored = "\n" if skipped == character else "\n" + skipped
         deadline = now() + self._timeout_s + 2 * link.format.byte_s
-        try:
+        with unless_silent():
             while (echo := chr((await link.read(lambda _: 1, deadline - now()))[0])) in ignored:
                 pass
-        except LinkDown:
-            raise
-        except CommError:
-            raise CommError("no echo") from None
-        return echo
+            return echo
+        raise CommError("no echo")
 
     def _send(self, character: str, skipped: str) -> None:
         if stray := self._link.discard().strip(f"\n{skipped}".encode()):
@@ -166,7 +168,7 @@ class Terminal:
         for _ in range(MOST_LINES):
             if not is_prose(reply):
                 break
-            with _unless_silent():
+            with unless_silent():
                 reply += await link.read(line_length, NEXT_LINE_S + wire_s)
                 continue
             break
@@ -194,7 +196,7 @@ class Terminal:
         echoed = not reply.strip(f"\r\n{SPOILER}".encode())
         if echoed:
             reply = b"?" if self._echoes_cr else b""
-            with _unless_silent():
+            with unless_silent():
                 reply = await self._reply()
         if ERROR_MARK in reply:
             self._echoes_cr = echoed
@@ -211,7 +213,7 @@ class Terminal:
         self.selected, self._mute = None, True
         for character in f"\r{encode_line(Command.SE, address)}\r":
             self._link.write(character.encode())
-            with _unless_silent():
+            with unless_silent():
                 await self._link.read(lambda _: 1, self._timeout_s)
             await self._link.settle(NEXT_LINE_S if character == "\r" else QUIET_S)
         if not self._remnant_is_whole:
@@ -224,13 +226,11 @@ class Terminal:
         for _ in range(SPOIL_TRIES):
             if (await self._link.settle(QUIET_S)).strip():
                 self.selected = None
-            try:
+            with unless_silent():
                 if (await self._type(SPOILER)).lower() == SPOILER:
                     return True
-            except LinkDown:
-                raise
-            except CommError:
-                return False
+                continue
+            return False
         raise _GarbledError(
             "the echoes are garbled; check the cable, and that the line is 19200 8N1"
         )

@@ -93,7 +93,7 @@ class Dialogue:
                 self.backlog = False
                 await self.line.settle(self._timeout_s + self._quiet_s, BACKLOG_S)
             elif drain:
-                await self._settle()
+                await self.line.settle(self._quiet_s)
             if answer.text == Code.GARBLED and not once:
                 raise CommError(describe(answer.text))
             return answer._replace(doubts=doubts + answer.doubts)
@@ -195,14 +195,15 @@ class Dialogue:
         """Send a command once, and return whatever comes."""
         request = self.framing.encode(command)
 
+        async def burst(deadline: float) -> bytes:
+            data = await self.line.read(len, deadline - now())
+            return data + await self.line.settle(self._timeout_s / 2 + self._quiet_s, 2.0)
+
         async def exchange() -> bytes:
             deadline = self._send(request)
             try:
-                data = await self.line.read(len, deadline - now())
-                data += await self.line.settle(self._timeout_s / 2 + self._quiet_s, 2.0)
-                if data == request and self._is_echo(data, request):
-                    data += await self.line.read(len, deadline - now())
-                    data += await self.line.settle(self._timeout_s / 2 + self._quiet_s, 2.0)
+                if (data := await burst(deadline)) == request and self._is_echo(data, request):
+                    data += await burst(deadline)
             except CommError:
                 self._missing.append(now())
                 raise
@@ -232,7 +233,7 @@ class Dialogue:
         except CommError as error:
             self._missing.append(now())
             if now() < deadline:
-                await self._settle()
+                await self.line.settle(self._quiet_s)
             elif unfit and not isinstance(error, LinkDown):
                 raise CommError(f"unexpected reply {unfit[:40]!r}") from None
             raise
@@ -251,9 +252,6 @@ class Dialogue:
             self.line.notes["echoes"] = True
         return "echoes" in self.line.notes
 
-    async def _settle(self) -> None:
-        await self.line.settle(self._quiet_s)
-
     @property
     def _quiet_s(self) -> float:
         return QUIET_BYTES * self.line.format.byte_s
@@ -261,9 +259,7 @@ class Dialogue:
     @property
     def _missing(self) -> deque[float]:
         """When each of the latest requests on this line, to any address, went unanswered."""
-        missing: deque[float] | None = self.line.notes.get("missing")
-        if missing is None:
-            missing = self.line.notes["missing"] = deque(maxlen=MAX_DOUBTS)
+        missing: deque[float] = self.line.notes.setdefault("missing", deque(maxlen=MAX_DOUBTS))
         return missing
 
     def _count_missing(self) -> int:

@@ -8,8 +8,7 @@ import re
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 
-from drivers.errors import Refused
-from drivers.memo import Memo
+from drivers.contract import Memo, Refused
 from drivers.smc30.program_file import CONFIGURED, Line, left_open
 from drivers.smc30.protocol import PowerOn
 

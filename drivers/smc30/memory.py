@@ -11,11 +11,17 @@ from collections.abc import Callable, Iterable
 from typing import NoReturn
 
 from drivers.clock import now
-from drivers.errors import CommError, PowerLost, Refused
-from drivers.memo import Memo
+from drivers.contract import CommError, Memo, PowerLost, Refused
 from drivers.smc30.dialogue import Busy, Dialogue
-from drivers.smc30.protocol import PowerOn, Shape
-from drivers.smc30.rates import SLOWEST_START, USUAL_RAMP_STEPS, Rates, can_be_marker, reads_as
+from drivers.smc30.protocol import (
+    SLOWEST_START,
+    USUAL_RAMP_STEPS,
+    PowerOn,
+    Rates,
+    Shape,
+    can_be_marker,
+    reads_as,
+)
 
 CHECK_EVERY_S = 1.5
 WRITE_ATTEMPTS = 3

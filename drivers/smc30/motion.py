@@ -6,20 +6,12 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
 from drivers.clock import now
-from drivers.contract import AxisStatus, Memo, Profile
-from drivers.errors import CommError, DriverError, PowerLost, Refused
+from drivers.contract import AxisStatus, CommError, DriverError, Memo, PowerLost, Profile, Refused
+from drivers.smc30 import protocol
 from drivers.smc30.dialogue import LAST_STEP_S, Busy, Dialogue, accepted
 from drivers.smc30.ledger import Ledger
 from drivers.smc30.memory import LEAVE_PROGRAMMING, WRITE_ATTEMPTS, Memory
-from drivers.smc30.protocol import (
-    MAX_POSITION,
-    MIN_POSITION,
-    POSITION_DIGITS,
-    Code,
-    Shape,
-    is_refusal,
-)
-from drivers.smc30.rates import homing_rates, rates_for
+from drivers.smc30.protocol import MAX_POSITION, POSITION_DIGITS, Code, Shape, is_refusal
 from drivers.smc30.run import Kind, Run
 from drivers.smc30.stopping import RAMP_DOWN_S, Stopper
 from drivers.smc30.tracker import Tracker
@@ -98,22 +90,22 @@ class Motion:
             return self.tracker.snapshot()
 
     async def move(self, target: int, profile: Profile) -> None:
-        _require_in_range(target)
+        protocol.require_in_range(target)
         stops = self.stops
         async with self.at_rest() as start:
             self.tracker.fault = ""
             if target != start:
-                rates = rates_for(profile, self._dialogue.framing)
+                rates = protocol.rates_for(profile, self._dialogue.framing)
                 direction = 1 if target > start else -1
                 await self._move(Run(Kind.MOVE, start, direction, target, rates), stops)
 
     async def home(self, direction: int, profile: Profile, clearance: int) -> None:
-        rates, stops = homing_rates(profile, self._dialogue.framing), self.stops
+        rates, stops = protocol.homing_rates(profile, self._dialogue.framing), self.stops
         async with self.at_rest() as start:
             # A search that begins on the sensor ends at once, wherever on the sensor that is.
             if self.tracker.home_input and await self.tracker.read_home_sensor():
                 target = start - direction * clearance
-                _require_in_range(target)
+                protocol.require_in_range(target)
                 await self._move(Run(Kind.BACK_OFF, start, -direction, target, rates), stops)
             else:
                 await self._search(Run(Kind.HOME, start, direction, rates=rates), stops)
@@ -126,7 +118,7 @@ class Motion:
         await (self._stopper.stop() if smoothly else self._stopper.kill())
 
     async def set_position(self, position: int) -> None:
-        _require_in_range(position)
+        protocol.require_in_range(position)
         async with self.at_rest():
             self.tracker.position = None
             for _ in range(WRITE_ATTEMPTS):
@@ -305,8 +297,3 @@ class Motion:
         """A stop goes to the head of the queue, so it may have come before the start."""
         if self.stops != stops:
             await self.stop()
-
-
-def _require_in_range(position: int) -> None:
-    if not MIN_POSITION <= position <= MAX_POSITION:
-        raise Refused(f"{position} is outside the counter's range, {MIN_POSITION}..{MAX_POSITION}")

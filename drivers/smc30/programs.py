@@ -127,11 +127,10 @@ class Programs:
             try:
                 for line in program:
                     await self._send_line(line)
+                return
             except CommError:
                 if not attempts_left:
                     raise
-            else:
-                return
 
     async def _send_line(self, line: Line) -> None:
         place, command = line

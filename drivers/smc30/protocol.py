@@ -1,4 +1,4 @@
-"""The SMC30's frames, replies and limits, with no I/O.
+"""The SMC30's frames, replies, limits and rates, with no I/O.
 
 A request is [address] command [checksum] CR, and a reply is text [checksum] CR.
 """
@@ -6,8 +6,10 @@ A request is [address] command [checksum] CR, and a reply is text [checksum] CR.
 import re
 from dataclasses import dataclass
 from enum import Enum, IntEnum, StrEnum
+from functools import lru_cache
+from typing import NamedTuple
 
-from drivers.errors import CommError
+from drivers.contract import CommError, Profile, Refused
 
 CR = 13
 BAUD_RATES = (110, 150, 300, 600, 1200, 2400, 4800, 9600)
@@ -29,6 +31,12 @@ class PowerOn(IntEnum):
     TOP_RATE = 1000
     RAMP_STEPS = 100
     CURRENT_MA = 1000
+
+
+# The start rate is kept odd, and both it and the ramp off their power-on values: see `memory`.
+SLOWEST_START, FASTEST_START = MIN_RATE + 1, MAX_START_RATE - 1
+USUAL_RAMP_STEPS = PowerOn.RAMP_STEPS + 1
+START_CLEARANCE = 3  # more than a rate near the power-on one may be rounded by
 
 
 class Code(StrEnum):
@@ -136,6 +144,11 @@ class Framing:
         return f"{self.address or ''}{command}".encode("ascii")
 
 
+def require_in_range(position: int) -> None:
+    if not MIN_POSITION <= position <= MAX_POSITION:
+        raise Refused(f"{position} is outside the counter's range, {MIN_POSITION}..{MAX_POSITION}")
+
+
 def is_refusal(reply: str) -> bool:
     return _REFUSAL.fullmatch(reply) is not None
 
@@ -170,3 +183,62 @@ def levels_in(reply: str) -> list[bool]:
 
 def _three_bits(digit: str) -> list[bool]:
     return [bool(int(digit) >> place & 1) for place in range(3)]
+
+
+class Rates(NamedTuple):
+    """A profile in the controller's terms: S, T and R."""
+
+    start: int
+    top: int
+    ramp_steps: int | None  # with a start rate no lower than the top rate, there is no ramp
+
+    @property
+    def profile(self) -> Profile:
+        if self.ramp_steps is None:
+            return Profile(self.top, 1, self.top)
+        return Profile(self.top, (self.top**2 - self.start**2) / (2 * self.ramp_steps), self.start)
+
+    @property
+    def ramp_s(self) -> float:
+        return 2 * (self.ramp_steps or 0) / (self.start + self.top)
+
+
+def reads_as(reading: int, rate: int) -> bool:
+    """The controller may give back a rate as its timer rounds it, the coarser the faster."""
+    return abs(reading - rate) <= 1 + min(rate**2 / 30_000, rate / 10)
+
+
+def can_be_marker(start_rate: int) -> bool:
+    return abs(start_rate - PowerOn.START_RATE) >= START_CLEARANCE
+
+
+@lru_cache(maxsize=64)
+def rates_for(profile: Profile, framing: Framing) -> Rates:
+    top = framing.nearest("T", _within(profile.steps_per_s, MIN_RATE, MAX_TOP_RATE))
+    start = _within(profile.start_steps_per_s, 0, top)
+    start = _within(start | 1 if start == top else (start - 1) | 1, SLOWEST_START, FASTEST_START)
+    if not can_be_marker(start):
+        start = PowerOn.START_RATE + (START_CLEARANCE if start >= top else -START_CLEARANCE)
+    if start >= top:
+        return Rates(start, top, None)
+    # Only R, in steps, covers the whole range: RS ends at 30000 steps/s², and RT counts in 10 ms.
+    ramp = _within((top**2 - start**2) / (2 * max(profile.steps_per_s2, 1e-9)), 1, MAX_RAMP_STEPS)
+    ramp = USUAL_RAMP_STEPS if ramp == PowerOn.RAMP_STEPS else framing.nearest("R", ramp)
+    return Rates(start, top, ramp)
+
+
+def homing_rates(profile: Profile, framing: Framing) -> Rates:
+    """A search runs at the start rate."""
+    speed = min(profile.steps_per_s, FASTEST_START)
+    return rates_for(Profile(speed, profile.steps_per_s2, speed), framing)
+
+
+def quantised(profile: Profile, framing: Framing) -> Profile:
+    rates = rates_for(profile, framing)
+    if rates.ramp_steps is None:
+        return Profile(rates.top, profile.steps_per_s2, rates.top)
+    return rates.profile
+
+
+def _within(value: float, low: int, high: int) -> int:
+    return round(min(max(value, low), high))

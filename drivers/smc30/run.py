@@ -7,8 +7,7 @@ from enum import Enum, auto
 from drivers.clock import now
 from drivers.polling.prediction import travel_time_s
 from drivers.smc30.ledger import Traits
-from drivers.smc30.protocol import MAX_TOP_RATE
-from drivers.smc30.rates import Rates
+from drivers.smc30.protocol import MAX_TOP_RATE, Rates
 
 TIMING_SLACK_S = 0.05
 SAMPLING_SLACK_S = 0.01  # by which a count may be younger than its reply seems

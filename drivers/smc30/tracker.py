@@ -3,8 +3,7 @@
 from collections.abc import Callable
 
 from drivers.clock import now
-from drivers.contract import AxisStatus
-from drivers.errors import CommError, LinkDown
+from drivers.contract import AxisStatus, CommError, LinkDown
 from drivers.smc30.dialogue import LAST_STEP_S, Answer, Busy, Dialogue
 from drivers.smc30.memory import LEAVE_PROGRAMMING, Memory
 from drivers.smc30.protocol import Code, Shape, is_refusal, user_inputs_in
@@ -46,6 +45,10 @@ class Tracker:
         if run is None or self.answers_in_motion or not run.vouched or run.stopped:
             return False
         return now() - run.began_at < SILENCE[0] * run.nominal_s + SILENCE[1]
+
+    def require_hearing(self) -> None:
+        if self.may_be_silent:
+            raise Busy("the controller is busy, and has not been heard to answer while it is")
 
     def forget(self) -> None:
         """The counter no longer means what it did."""

@@ -16,7 +16,7 @@ from drivers.links.link import Links
 from drivers.polling.poller import PollRates
 from drivers.polling.supervisor import Supervisor
 from drivers.sim.can_wire import CanWire
-from drivers.slcan.driver import Slcan
+from drivers.slcan.controller import Slcan
 
 PATIENCE_S = 60
 
@@ -54,7 +54,7 @@ def test_one_bus_is_one_link_with_one_set_of_options():
 
 
 def test_python_can_is_imported_only_when_a_bus_is_opened():
-    script = "import sys, drivers.slcan.driver; print('can' in sys.modules)"
+    script = "import sys, drivers.slcan.controller; print('can' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script]) == b"False\n"
 
 

@@ -7,8 +7,8 @@ import pytest
 
 from drivers.clock import now
 from drivers.contract import CommError, Profile
-from drivers.slcan.driver import Slcan
-from drivers.slcan.sim_servo import Assumptions
+from drivers.slcan.controller import Slcan
+from drivers.slcan.sim.servo import Assumptions
 from tests.drivers.rig import Rig, rig
 from tests.drivers.slcan.pairs import AXIS, PAIRS
 from tests.faults.restarts import Site

@@ -10,7 +10,7 @@ import pytest
 from drivers.contract import CommError
 from drivers.links.can_bus import Frame
 from drivers.links.link import Links
-from drivers.slcan.driver import Slcan
+from drivers.slcan.controller import Slcan
 from tests.drivers.rig import Rig
 from tests.drivers.slcan.helpers import FAST, board, go, neighbour, obeyed, persist
 from tests.drivers.slcan.pairs import AXIS
@@ -19,7 +19,7 @@ TWO_BOARDS = """
 import asyncio, sys
 from drivers import clock
 from drivers.links.link import Links
-from drivers.slcan.driver import Slcan
+from drivers.slcan.controller import Slcan
 
 async def main(url):
     links, opened = Links(), asyncio.Event()

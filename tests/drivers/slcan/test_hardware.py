@@ -12,8 +12,8 @@ import pytest
 from drivers.contract import CommError, Refused
 from drivers.links.link import Links
 from drivers.slcan.board import MARKER
-from drivers.slcan.driver import Slcan
-from drivers.slcan.sim_servo import Assumptions
+from drivers.slcan.controller import Slcan
+from drivers.slcan.sim.servo import Assumptions
 from ioc.state.store import REAL
 from tests.drivers.rig import rig
 from tests.drivers.slcan.helpers import (

@@ -6,8 +6,8 @@ from contextlib import suppress
 import pytest
 
 from drivers.contract import CommError, PowerLost, Refused
-from drivers.slcan.driver import Slcan
-from drivers.slcan.sim_servo import Assumptions
+from drivers.slcan.controller import Slcan
+from drivers.slcan.sim.servo import Assumptions
 from tests.drivers.rig import Rig, rig
 from tests.drivers.slcan.helpers import FAST, SLOW, board, go, obeyed, on_both, persist
 from tests.drivers.slcan.pairs import PAIRS

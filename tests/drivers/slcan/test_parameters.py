@@ -9,7 +9,7 @@ import pytest
 from drivers.contract import Refused
 from drivers.links.can_bus import Frame
 from drivers.links.link import Links
-from drivers.slcan.driver import Slcan
+from drivers.slcan.controller import Slcan
 from tests.drivers.rig import rig
 from tests.drivers.slcan.helpers import FAST, board, bring_up, go, neighbour, obeyed, on_both
 from tests.drivers.slcan.pairs import PAIRS

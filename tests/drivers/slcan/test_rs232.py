@@ -7,7 +7,7 @@ import pytest
 from drivers.clock import now
 from drivers.contract import CommError, PowerLost, Refused
 from drivers.links.link import Priority, urgency
-from drivers.slcan.driver import Slcan
+from drivers.slcan.controller import Slcan
 from tests.drivers.slcan.helpers import (
     FAST,
     board,

@@ -8,8 +8,8 @@ from drivers.links.can_bus import Frame
 from drivers.links.serial_ports import LineFormat
 from drivers.sim.can_wire import CanWire
 from drivers.sim.wire import Wire
-from drivers.slcan.sim_servo import Assumptions
-from drivers.slcan.simulator import SimulatedSlcan
+from drivers.slcan.sim.device import SimulatedSlcan
+from drivers.slcan.sim.servo import Assumptions
 
 
 class Host:

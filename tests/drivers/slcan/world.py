@@ -4,9 +4,9 @@ import asyncio
 import math
 from typing import ClassVar
 
-from drivers.slcan.driver import Slcan
-from drivers.slcan.sim_servo import Assumptions
-from drivers.slcan.simulator import COUNTER_MAX
+from drivers.slcan.controller import Slcan
+from drivers.slcan.sim.device import COUNTER_MAX
+from drivers.slcan.sim.servo import Assumptions
 from tests.faults.world import BaseWorld
 
 

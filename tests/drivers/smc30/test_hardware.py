@@ -8,7 +8,7 @@ import pytest
 
 from drivers.clock import now
 from drivers.contract import CommError, PowerLost, Profile
-from drivers.smc30.driver import Smc30
+from drivers.smc30.controller import Smc30
 from ioc.motor.fields import Msta, Severity
 from tests.drivers.smc30.bench import FAST, PAIR, SLOW, go, sent, smc30, spoil
 from tests.faults.restarts import Site

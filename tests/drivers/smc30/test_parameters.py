@@ -7,7 +7,7 @@ import pytest
 
 from drivers.contract import Refused
 from drivers.links.link import Links
-from drivers.smc30.driver import Smc30
+from drivers.smc30.controller import Smc30
 from tests.drivers.smc30.bench import FAST, PAIR, go, sent, smc30
 
 

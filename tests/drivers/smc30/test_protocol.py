@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 
 from drivers.contract import CommError, Profile
 from drivers.smc30 import protocol
-from drivers.smc30.protocol import Framing, Shape
-from drivers.smc30.rates import quantised, rates_for
+from drivers.smc30.protocol import Framing, Shape, quantised, rates_for
 
 framings = st.builds(Framing, st.integers(0, 7), st.booleans())
 positions = st.integers(protocol.MIN_POSITION, protocol.MAX_POSITION)

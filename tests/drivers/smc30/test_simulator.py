@@ -6,7 +6,8 @@ import pytest
 
 from drivers.links.serial_ports import LineFormat
 from drivers.sim.wire import Wire
-from drivers.smc30.simulator import Readings, Smc30Simulator
+from drivers.smc30.sim import Smc30Simulator
+from drivers.smc30.sim.indexer import Readings
 
 
 class Terminal:

@@ -5,8 +5,8 @@ import math
 from pathlib import Path
 from typing import ClassVar
 
-from drivers.smc30.driver import Smc30
-from drivers.smc30.readings import Readings
+from drivers.smc30.controller import Smc30
+from drivers.smc30.sim.indexer import Readings
 from tests.faults.world import BaseWorld
 
 

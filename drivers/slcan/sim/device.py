@@ -7,7 +7,7 @@ from collections import deque
 from drivers.links.can_bus import Frame
 from drivers.sim.can_wire import CanDevice
 from drivers.sim.wire import SerialDevice
-from drivers.slcan.sim_servo import Assumptions, Servo
+from drivers.slcan.sim.servo import Assumptions, Servo
 
 CR = 13
 VERSION, SERIAL_NUMBER = 135, 4711

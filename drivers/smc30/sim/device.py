@@ -7,11 +7,8 @@ from typing import ClassVar
 
 from drivers.clock import now
 from drivers.sim.wire import SerialDevice
-from drivers.smc30.indexer import HIGHEST, LOWEST, Indexer
-from drivers.smc30.program_runner import PASSIVE, WAIT_S, ProgramRunner, fits_in_memory
-from drivers.smc30.readings import Readings
-
-__all__ = ["Readings", "Smc30Simulator"]
+from drivers.smc30.sim.indexer import HIGHEST, LOWEST, Indexer, Readings
+from drivers.smc30.sim.program_runner import PASSIVE, WAIT_S, ProgramRunner, fits_in_memory
 
 CR = 13
 LONGEST_REQUEST = 64

@@ -1,30 +1,29 @@
 """The Gräbner SLCAN: one DC or brushless servo a board, on RS232 or CAN."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from drivers.contract import Axis, Controller, Found, Refused, Settings, Value
 from drivers.links.can_bus import BusAddress, CanBus, is_can
 from drivers.links.link import Links
 from drivers.links.serial_line import SerialLine
-from drivers.slcan import probe
 from drivers.slcan.axis import SlcanAxis
 from drivers.slcan.board import Board
-from drivers.slcan.can_transport import CanTransport
 from drivers.slcan.parameters import (
     BOARD_REGISTERS,
+    LINK_DEFAULTS,
     LINK_PARAMETERS,
     MAX_STANDARD_ID,
     offered,
     require_reachable,
 )
-from drivers.slcan.serial_transport import LINE, SerialTransport
-from drivers.slcan.transport import Transport
+from drivers.slcan.transport import LINE, CanTransport, SerialTransport
 
 if TYPE_CHECKING:
     from drivers.sim.device import Device
+    from drivers.slcan.commissioning import CanConsole, SerialConsole
 
-LINK_DEFAULTS = {p.name: p.default for p in LINK_PARAMETERS if p.default is not None}
 CAN_KEYS = ("input_id", "output_id", "extended_ids")
 
 
@@ -40,9 +39,10 @@ class Slcan(Controller):
         self.parameters = offered(LINK_PARAMETERS, BOARD_REGISTERS, self._over_can)
         for name in self.settings:
             require_reachable(BOARD_REGISTERS, name, self._over_can)
-        self._board = Board(_transport(self.settings, links))
+        self._transport = _transport(self.settings, links)
+        self._board = Board(self._transport)
         self._axis: SlcanAxis | None = None
-        self.link = self._board.transport.link
+        self.link = self._transport.link
 
     @property
     def addresses(self) -> dict[str, str]:
@@ -56,7 +56,7 @@ class Slcan(Controller):
         return self._axis
 
     async def identify(self) -> str:
-        return await self._board.transport.identify()
+        return await self._transport.identify()
 
     async def connect(self) -> bool:
         kept = await self._board.connect()
@@ -91,29 +91,24 @@ class Slcan(Controller):
     async def console(self, line: str) -> str:
         if self._axis:
             self._axis.forget_rates()
-        return await self._board.transport.console(line)
+        return await self._console.send(line)
 
     async def report(self) -> list[tuple[str, str]]:
-        return await self._board.transport.report()
+        return await self._console.report()
 
     @classmethod
     async def probe(
         cls, settings: Settings, links: Links, progress: Callable[[int, int], None]
     ) -> list[Found]:
-        url, given = str(settings["url"]), LINK_DEFAULTS | dict(settings)
-        timeout_s, first_id = float(given["timeout_s"]), int(given["input_id"])
-        if is_can(url):
-            found = await probe.on_bus(CanBus.on(links, url), first_id, timeout_s, progress)
-        else:
-            found = await probe.on_line(SerialLine.on(links, url, LINE), timeout_s, progress)
-        link_keys = {key: settings[key] for key in ("url", "timeout_s") if key in settings}
-        return [Found({**link_keys, **place}, (0,), identity) for place, identity in found]
+        from drivers.slcan.commissioning import probe
+
+        return await probe(settings, links, progress)
 
     @classmethod
     def simulate(cls, settings: Settings, links: Links) -> "Device":
         from drivers.sim.can_wire import CanWire
         from drivers.sim.wire import Wire
-        from drivers.slcan.simulator import SimulatedSlcan
+        from drivers.slcan.sim import SimulatedSlcan
 
         settings = LINK_DEFAULTS | dict(settings)
         url = str(settings["url"])
@@ -130,8 +125,15 @@ class Slcan(Controller):
             Wire.behind(links, url, LINE).attach(device)
         return device
 
+    @cached_property
+    def _console(self) -> "CanConsole | SerialConsole":
+        from drivers.slcan.commissioning import CanConsole, SerialConsole
 
-def _transport(settings: Settings, links: Links) -> Transport:
+        via = self._transport
+        return CanConsole(via) if isinstance(via, CanTransport) else SerialConsole(via)
+
+
+def _transport(settings: Settings, links: Links) -> CanTransport | SerialTransport:
     url, timeout_s = str(settings["url"]), float(settings["timeout_s"])
     for key in ("address",) if is_can(url) else CAN_KEYS:
         if settings[key] != LINK_DEFAULTS[key]:
