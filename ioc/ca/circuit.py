@@ -21,6 +21,7 @@ from ioc.channels.put_log import Outcome
 from ioc.channels.puts import Puts, Target
 from ioc.channels.reads import Reads
 from ioc.channels.sender import Client, Sender
+from ioc.channels.text import from_c_string
 
 log = logging.getLogger(__name__)
 
@@ -145,10 +146,10 @@ class Circuit(asyncio.Protocol):
         self._outbox.send(wire.echo(request))
 
     def _user_name(self, request: Request) -> None:
-        self.client.user = wire.text(request.payload)[:_NAME_CHARACTERS]
+        self.client.user = from_c_string(request.payload)[:_NAME_CHARACTERS]
 
     def _host_name(self, request: Request) -> None:
-        self.client.host = wire.text(request.payload)[:_NAME_CHARACTERS]
+        self.client.host = from_c_string(request.payload)[:_NAME_CHARACTERS]
 
     def _flow_control(self, request: Request) -> None:
         self._outbox.set_events_on(request.command == Command.EVENTS_ON)
@@ -161,7 +162,7 @@ class Circuit(asyncio.Protocol):
             self._outbox.send(bytes(caproto.NotFoundResponse(wire.VERSION, request.request_id)))
 
     def _create(self, request: Request) -> None:
-        name, client_id = wire.text(request.payload), request.channel_id
+        name, client_id = from_c_string(request.payload), request.channel_id
         view = None
         if len(self._channels) < limits.CHANNELS:
             view = self._host.door.directory.look_up(name)

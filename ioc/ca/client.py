@@ -3,29 +3,32 @@
 import asyncio
 import contextlib
 import logging
-import math
 import os
 import socket
 from collections import Counter, defaultdict
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from types import SimpleNamespace
 from typing import Any
 
 import caproto
+import numpy as np
 from caproto import ChannelType, SubscriptionType
 from caproto.asyncio.client import Context, SharedBroadcaster, VirtualCircuitManager
 
 from ioc.ca.addresses import ANY, LOOPBACK, Endpoint, search_addresses
 from ioc.ca.interfaces import broadcast_addresses
-from ioc.channels.errors import PutRefused, ServerError
-from ioc.channels.values import Severity
+from ioc.channels.errors import Disconnected, PutRefused, ServerError
+from ioc.channels.links import OnReading
+from ioc.channels.reading import Reading
+from ioc.channels.text import from_c_string
 
 log = logging.getLogger(__name__)
 
 RETRY_S = 1.0
 _CONNECT_WAIT_S = 5.0
 _NAME_CHARACTERS = 255
-_NUMBER = {"data_type": ChannelType.STS_DOUBLE, "data_count": 1}
+_STRING_BYTES = 39
+_ANSWERS = (caproto.ReadNotifyResponse, caproto.WriteNotifyResponse, caproto.ErrorResponse)
 _CHANGES = SubscriptionType.DBE_VALUE | SubscriptionType.DBE_ALARM
 
 
@@ -75,6 +78,32 @@ class _Searcher(SharedBroadcaster):  # type: ignore[misc]
 class _Connection(VirtualCircuitManager):  # type: ignore[misc]
     """caproto's own gives up for good on a server that refuses, falls silent or drops a PV."""
 
+    def __init__(self, context: Any, circuit: Any) -> None:
+        super().__init__(context, circuit)
+        self._asked: dict[int, tuple[Any, asyncio.Future[Any]]] = {}
+
+    def new_id(self) -> int:
+        return int(self._ioid_counter())
+
+    async def ask(self, pv: Any, request: Any) -> Any:
+        """The reply, or the error message that comes in its place. Raises Disconnected.
+
+        caproto's own ignores an error message, and may repeat a put after a reconnection.
+        """
+        answer = asyncio.get_running_loop().create_future()
+        self._asked[request.ioid] = (pv, answer)
+        try:
+            await self.send(request)
+            if (reply := await answer) is None:
+                raise Disconnected(f"the connection to {pv.name} was lost")
+            return reply
+        finally:
+            del self._asked[request.ioid]
+
+    def _answer(self, ioid: int, reply: Any) -> None:
+        if ioid in self._asked and not (answer := self._asked[ioid][1]).done():
+            answer.set_result(reply)
+
     async def _connect(self, timeout: float) -> None:
         try:
             await super()._connect(_CONNECT_WAIT_S)
@@ -100,12 +129,23 @@ class _Connection(VirtualCircuitManager):  # type: ignore[misc]
             self.circuit.process_command(command)
             self.circuit.channels.pop(command.cid, None)
             self._lose(command.cid)
+        elif isinstance(command, _ANSWERS):
+            with contextlib.suppress(caproto.CaprotoError):
+                self.circuit.process_command(command)
+            if not isinstance(command, caproto.ErrorResponse):
+                self._answer(command.ioid, command)
+            elif command.original_request.command != caproto.EventAddRequest.ID:
+                self._answer(command.original_request.parameter2, command)
         elif not self.dead.is_set():
             await super()._process_command(command)
 
     def _lose(self, cid: int) -> None:
         del self.channels[cid]
-        self.context.lose(self.pvs.pop(cid))
+        pv = self.pvs.pop(cid)
+        for ioid, (asked, _) in self._asked.items():
+            if asked is pv:
+                self._answer(ioid, None)
+        self.context.lose(pv)
 
 
 class _Context(Context):  # type: ignore[misc]
@@ -117,7 +157,7 @@ class _Context(Context):  # type: ignore[misc]
         self.lost: defaultdict[Any, asyncio.Event] = defaultdict(asyncio.Event)
 
     async def _activate_subscriptions_loop(self) -> None:
-        """It would poll for subscriptions to renew; `Client.monitor` renews its own."""
+        """It would poll for subscriptions to renew; `Client.watch` renews its own."""
 
     def get_circuit_manager(self, address: Endpoint, priority: int) -> Any:
         if (address, priority) not in self.circuit_managers:
@@ -148,28 +188,35 @@ class _Context(Context):  # type: ignore[misc]
 
 
 class Client:
-    """Reads, writes and monitors single numbers in other IOCs."""
+    """Reads, writes and monitors the PVs of other IOCs."""
 
     def __init__(self, loopback_only: bool) -> None:
         self._context = _Context(loopback_only)
         self._users: Counter[str] = Counter()
 
-    async def monitor(self, name: str, update: Callable[[float | None], None]) -> None:
+    async def watch(self, name: str, on_reading: OnReading) -> None:
         """Report every value, and None for each disconnection, until cancelled."""
         while True:
             try:
                 async with self._connected(name) as pv:
-                    await self._follow(pv, update)
+                    await self._follow(pv, await _choices(pv), on_reading)
+                on_reading(None)
             except _BadName as error:
                 log.warning("%s", error)
                 return
-            update(None)
+            except Disconnected:
+                pass  # before its first value
             await asyncio.sleep(RETRY_S)
 
-    async def _follow(self, pv: Any, update: Callable[[float | None], None]) -> None:
-        connection, channel, lost = pv.circuit_manager, pv.channel, self._context.lost[pv]
-        request = channel.subscribe(mask=_CHANGES, **_NUMBER)
-        subscription = SimpleNamespace(pv=pv, process=lambda event: update(_number(event)))
+    async def _follow(self, pv: Any, choices: tuple[str, ...], on_reading: OnReading) -> None:
+        channel = _channel(pv)
+        connection, lost = pv.circuit_manager, self._context.lost[pv]
+        request = channel.subscribe(mask=_CHANGES, data_type="time")
+
+        def process(event: Any) -> None:
+            on_reading(_reading(channel, event, choices) if event.status.success else None)
+
+        subscription = SimpleNamespace(pv=pv, process=process)
         connection.subscriptions[request.subscriptionid] = subscription
         try:
             await connection.send(request)
@@ -179,20 +226,33 @@ class Client:
             if not lost.is_set():
                 await connection.send(channel.unsubscribe(request.subscriptionid))
 
-    async def read(self, name: str, wait_s: float) -> float | None:
+    async def get(self, name: str, timeout_s: float) -> Reading:
         try:
-            async with asyncio.timeout(wait_s), self._connected(name) as pv:
-                return _number(await pv.read(timeout=wait_s, **_NUMBER))
-        except Exception as error:  # caproto has no one error for a connection lost in mid-read
-            log.debug("cannot read %s: %r", name, error)
-            return None
-
-    async def write(self, name: str, value: int, wait_s: float) -> None:
-        try:
-            async with asyncio.timeout(wait_s), self._connected(name) as pv:
-                await pv.write([value], wait=False, data_type=ChannelType.LONG, timeout=wait_s)
+            async with asyncio.timeout(timeout_s), self._connected(name) as pv:
+                channel, choices = pv.channel, await _choices(pv)
+                return _reading(channel, await _read(pv, "time"), choices)
         except TimeoutError:
-            raise PutRefused(f"{name} is not connected") from None
+            raise Disconnected(f"{name} did not answer within {timeout_s:g} s") from None
+
+    async def put(self, name: str, value: Any, wait: bool, connect_s: float) -> None:
+        try:
+            async with asyncio.timeout(connect_s), self._connected(name) as pv:
+                channel, connection = pv.channel, pv.circuit_manager
+        except TimeoutError:
+            raise Disconnected(f"{name} is not connected") from None
+        try:
+            if not pv.access_rights & caproto.AccessRights.WRITE:
+                raise ValueError("no write access")
+            data, data_type = _payload(channel, value)
+            request = channel.write(
+                data, data_type, len(data), ioid=connection.new_id(), notify=wait
+            )
+        except (ValueError, TypeError, OverflowError) as error:
+            raise PutRefused(f"{name}: {error}") from None
+        if not wait:
+            await connection.send(request)
+        elif reason := _failure(await connection.ask(pv, request)):
+            raise PutRefused(reason if reason.startswith(f"{name}: ") else f"{name}: {reason}")
 
     async def close(self) -> None:
         for connection in list(self._context.circuit_managers.values()):
@@ -219,7 +279,7 @@ class Client:
                 self._context.stop_searching(name)
 
 
-class _BadName(Exception):
+class _BadName(Disconnected):
     pass
 
 
@@ -234,8 +294,63 @@ def _check_name(name: str) -> None:
         raise _BadName(f"{name!r} cannot be the name of a PV: {error}") from None
 
 
-def _number(response: Any) -> float | None:
-    if not response.status.success or response.metadata.severity >= Severity.INVALID:
-        return None
-    number = float(response.data[0]) if len(response.data) else math.nan
-    return None if math.isnan(number) else number
+def _channel(pv: Any) -> Any:
+    if pv.channel is None:
+        raise Disconnected(f"the connection to {pv.name} was lost")
+    return pv.channel
+
+
+async def _read(pv: Any, form: str) -> Any:
+    request = _channel(pv).read(form, ioid=pv.circuit_manager.new_id())
+    reply = await pv.circuit_manager.ask(pv, request)
+    if reason := _failure(reply):
+        raise Disconnected(f"{pv.name} cannot be read: {reason}")
+    return reply
+
+
+async def _choices(pv: Any) -> tuple[str, ...]:
+    if pv.channel.native_data_type != ChannelType.ENUM:
+        return ()
+    return tuple(map(from_c_string, (await _read(pv, "control")).metadata.enum_strings))
+
+
+def _failure(reply: Any) -> str:
+    if isinstance(reply, caproto.ErrorResponse):
+        return from_c_string(bytes(reply.error_message)) or str(reply.status.description)
+    return "" if reply.status.success else str(reply.status.description)
+
+
+def _reading(channel: Any, reply: Any, choices: tuple[str, ...]) -> Reading:
+    value: Any
+    if channel.native_data_type == ChannelType.STRING:
+        value = [from_c_string(each) for each in reply.data]
+    else:
+        array = np.asarray(reply.data)
+        value = array.astype(array.dtype.newbyteorder("="))
+    if channel.name.endswith("$") and channel.native_data_type == ChannelType.CHAR:
+        value = from_c_string(value.tobytes())
+    elif channel.native_data_count == 1 and len(value):
+        value = value[0] if isinstance(value, list) else value[0].item()
+    about = reply.metadata
+    return Reading(value, int(about.severity), int(about.status), about.timestamp, choices)
+
+
+def _payload(channel: Any, value: Any) -> tuple[Any, ChannelType]:
+    """In a type that holds the value, so that its server converts it or refuses it."""
+    count = channel.native_data_count
+    data: Any
+    if isinstance(value, str) and channel.native_data_type == ChannelType.CHAR and count > 1:
+        data, data_type = np.frombuffer(value.encode() + b"\0", np.uint8), ChannelType.CHAR
+    elif (data := np.ravel(value)).dtype.kind == "U":
+        data, data_type = [str(each).encode() for each in data], ChannelType.STRING
+        if any(len(each) > _STRING_BYTES for each in data):
+            raise ValueError(f"a string holds at most {_STRING_BYTES} bytes")
+    elif data.dtype.kind in "biu" and np.array_equal(data, data.astype(np.int32)):
+        data, data_type = data.astype(np.int32), ChannelType.LONG
+    elif data.dtype.kind in "iuf":
+        data, data_type = data.astype(float), ChannelType.DOUBLE
+    else:
+        raise ValueError(f"{value!r} is neither a number nor a text")
+    if not 0 < len(data) <= count:
+        raise ValueError(f"{len(data)} elements, and 1 to {count} fit")
+    return data, data_type

@@ -12,6 +12,7 @@ from ioc.ca import wire
 from ioc.channels.channel import FLOAT_MAX, Channel
 from ioc.channels.errors import PutRefused
 from ioc.channels.group import View
+from ioc.channels.text import from_c_string
 from ioc.channels.values import Kind
 
 
@@ -190,7 +191,7 @@ def decode(view: View, data_type: int, count: int, payload: bytes) -> Any:
     if len(data) < (1 if (element, count) == (_STRING, 1) else count * size):
         raise PutRefused(f"the message is too short for {count} elements")
     if element == _STRING:
-        values: Any = [wire.text(data[at : at + size]) for at in range(0, count * size, size)]
+        values: Any = [from_c_string(data[at : at + size]) for at in range(0, count * size, size)]
     else:
         values = struct.unpack_from(f">{count}{_ELEMENTS[element]}", data)
     if view.count == 1:
@@ -200,6 +201,6 @@ def decode(view: View, data_type: int, count: int, payload: bytes) -> Any:
     if element == _STRING and count == 1:
         return values[0]
     try:
-        return wire.text(bytes(values))
+        return from_c_string(bytes(values))
     except (TypeError, ValueError):
         raise PutRefused("a long text takes characters, or one string") from None

@@ -13,6 +13,7 @@ from ioc.ca.addresses import ANY, Endpoint, ServerAddresses
 from ioc.ca.wire import Command, ProtocolError
 from ioc.channels.errors import ServerError
 from ioc.channels.group import Directory
+from ioc.channels.text import from_c_string
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +24,7 @@ _FIRST_BEACON_PERIOD_S = 0.02
 
 def search_reply(directory: Directory, request: wire.Request, tcp_port: int) -> bytes:
     """Empty if this IOC does not serve the name."""
-    if directory.look_up(wire.text(request.payload)) is None:
+    if directory.look_up(from_c_string(request.payload)) is None:
         return b""
     return bytes(caproto.SearchResponse(tcp_port, None, request.request_id, wire.VERSION))
 

@@ -17,6 +17,7 @@ from ioc.ca.interfaces import broadcast_addresses
 from ioc.channels.channel import Channel
 from ioc.channels.door import Door
 from ioc.channels.errors import ServerError
+from ioc.channels.links import Remote
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +46,11 @@ class Server:
     def find(self, name: str) -> Channel:
         """The channel behind NAME, NAME.FIELD, NAME.FIELD$ or NAME.$. Raises KeyError."""
         return self.directory.view(name).channel
+
+    def new_client(self) -> Remote:
+        from ioc.ca.client import Client  # most IOCs never need it
+
+        return Client(self.loopback_only)
 
     async def start(self) -> None:
         """Listen where the environment says. Raises ServerError."""

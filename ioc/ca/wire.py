@@ -107,12 +107,3 @@ def cut(text: str, size: int) -> bytes:
     """UTF-8, cut between two characters to at most `size` bytes."""
     data = text.encode(errors="replace")
     return data if len(data) <= size else data[:size].decode(errors="ignore").encode()
-
-
-def text(data: bytes) -> str:
-    """A C string. Older clients send µ and ° in Latin-1."""
-    data = data.partition(b"\0")[0]
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("latin-1")

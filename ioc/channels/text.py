@@ -14,3 +14,12 @@ def printable(text: str) -> str:
         each.encode("unicode_escape").decode() if unicodedata.category(each) in _ESCAPED else each
         for each in text
     )
+
+
+def from_c_string(data: bytes) -> str:
+    """Older clients send µ and ° in Latin-1."""
+    data = data.partition(b"\0")[0]
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("latin-1")

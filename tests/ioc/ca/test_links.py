@@ -3,14 +3,17 @@ import contextlib
 import socket
 
 import caproto as ca
+import numpy as np
 import pytest
 
-from ioc.ca import PvLinks, Server, links
+from ioc.ca import PvLinks, Server
 from ioc.ca import client as client_module
+from ioc.channels import links
 from ioc.channels.channel import Alarm, Channel, Event, Record
+from ioc.channels.errors import Disconnected, PutRefused
 from ioc.motor.fields import Kind
 from tests.ca_env import free_port
-from tests.ioc.ca.rig import group_of, serving, until
+from tests.ioc.ca.rig import Mover, group_of, serving, setting, until
 
 
 def local(**channels):
@@ -186,3 +189,87 @@ async def test_a_link_outlives_a_server_that(fault, linked, monkeypatch):
                 (channel,) = circuit._channels.values()
                 circuit._transport.write(bytes(ca.ServerDisconnResponse(channel.client_id)))
         await until(lambda: seen[:4] == [None, 1, None, 1])
+
+
+@pytest.fixture(params=["in this IOC", "in another"])
+def reaching(request, linked):
+    """Makes links that reach these channels."""
+
+    @contextlib.asynccontextmanager
+    async def start(channels):
+        if request.param == "in this IOC":
+            yield local(**channels)[1]
+        else:
+            async with linked() as pv_links, serving(channels):
+                yield pv_links
+
+    return start
+
+
+@pytest.mark.realtime
+async def test_every_kind_of_value_is_put_and_got(reaching):
+    channels = {
+        "double": setting(Kind.DOUBLE, 0.0, alarm=Alarm(4, 1)),
+        "long": setting(Kind.LONG, 0),
+        "enum": setting(Kind.ENUM, 0, choices=("Open", "Shut")),
+        "string": setting(Kind.STRING, ""),
+        "text": setting(Kind.CHAR, "", count=100),
+        "array": setting(Kind.DOUBLE, np.zeros(0), count=4),
+    }
+    values = {"double": 2.5, "long": np.int64(-7), "string": "5 µm", "string.$": "µ" * 50}
+    async with reaching(channels) as pv_links:
+        for name, value in values.items():
+            await pv_links.put(name, value, wait=False)
+            assert (await pv_links.get(name)).value == value
+        for name, text in ("enum", "Shut"), ("text", "long " * 15):
+            await pv_links.put(name, text)
+            assert (await pv_links.get(name)).text == text
+        await pv_links.put("array", [1, 2.5])
+        assert list((await pv_links.get("array")).value) == [1, 2.5]
+        assert (await pv_links.get("enum")).value == 1
+        reading = await pv_links.get("double")
+        assert (reading.status, reading.severity) == (4, 1)
+        assert reading.timestamp == pytest.approx(channels["double"].timestamp, abs=1e-5)
+
+
+@pytest.mark.realtime
+async def test_a_put_waits_for_completion_and_gives_the_reason_for_a_refusal(reaching):
+    mover = Mover()
+    channels = {"m": Channel(Kind.DOUBLE, 0.0, put=mover), "fixed": Channel(Kind.LONG, 0)}
+    async with reaching(channels) as pv_links:
+        await pv_links.put("m", 1, wait=False)
+        first, second = (asyncio.create_task(pv_links.put("m", value)) for value in (2, 3))
+        await until(lambda: len(mover.puts) == 3)
+        assert mover.puts == [(1, False), (2, True), (3, True)]
+        mover.futures[2].set_exception(PutRefused("it hit a limit"))
+        with pytest.raises(PutRefused, match=r"^m: it hit a limit$"):
+            await second
+        assert not first.done()
+        mover.futures[1].set_result(None)
+        await first
+        with pytest.raises(PutRefused, match="fixed: no write access"):
+            await pv_links.put("fixed", 1, wait=False)
+        for bad in None, [1, 2], "far":
+            with pytest.raises(PutRefused):
+                await pv_links.put("m", bad)
+        assert len(mover.puts) == 3
+
+
+@pytest.mark.realtime
+async def test_a_lost_connection_fails_a_put_which_is_not_repeated(linked):
+    mover, seen = Mover(), []
+    channel = Channel(Kind.DOUBLE, 0.0, put=mover)
+    async with linked() as pv_links:
+        with pytest.raises(Disconnected, match="m is not connected"):
+            await pv_links.put("m", 9, connect_s=0.01)
+        pv_links.watch("m", lambda reading: seen.append(reading and reading.severity))
+        async with serving({"m": channel}):
+            put = asyncio.create_task(pv_links.put("m", 1))
+            await until(lambda: mover.puts and seen == [None, 0])
+            set_severity(channel, 3)
+        with pytest.raises(Disconnected, match="connection to m was lost"):
+            await put
+        async with serving({"m": channel}):
+            await until(lambda: seen == [None, 0, 3, None, 3])
+            assert not (await pv_links.get("m")).valid
+    assert mover.puts == [(1, True)]
