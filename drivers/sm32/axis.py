@@ -9,7 +9,7 @@ from drivers.contract import AxisStatus, CommError, Profile, Refused, Settings
 from drivers.links.link import ATTEMPTS, Priority, urgency
 from drivers.polling.prediction import travel_time_s
 from drivers.sm32.axis_settings import DOUBT, FACTORY, KEPT_OFF, ConfiguredAxis
-from drivers.sm32.card import Card, Motor
+from drivers.sm32.card import Motor
 from drivers.sm32.evidence import LAST_HZ, MARKED, SIGN_OF_USE
 from drivers.sm32.mailbox import QUICKEST_S, Sample
 from drivers.sm32.protocol import Command, Error, Mode, State, describe_errors
@@ -347,14 +347,9 @@ class Sm32Axis(ConfiguredAxis):
 
     @property
     def _note(self) -> str:
-        notes = [] if self._held[Command.U] else [NO_VOLTAGE]
-        if errors := _error_note(self.card, self.motor.channel):
-            notes.append(errors)
-        return "; ".join(notes)
-
-
-def _error_note(card: Card, channel: int) -> str:
-    if not card.errors:
-        return ""
-    concern = Error.CURRENT_LIMIT | Error.OVERCURRENT_0 << channel
-    return describe_errors(card.errors & (concern if card.fault else concern | Error.WATCHDOG))
+        card, notes = self.card, [] if self._held[Command.U] else [NO_VOLTAGE]
+        if card.errors:
+            concern = Error.CURRENT_LIMIT | Error.OVERCURRENT_0 << self.motor.channel
+            concern |= 0 if card.fault else Error.WATCHDOG
+            notes.append(describe_errors(card.errors & concern))
+        return "; ".join(filter(None, notes))

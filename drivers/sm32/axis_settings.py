@@ -5,7 +5,7 @@ import logging
 from drivers.contract import Axis, Capabilities, Profile, Refused, Settings, Value
 from drivers.sm32.card import Motor
 from drivers.sm32.evidence import keep
-from drivers.sm32.parameters import AXIS_PARAMETERS, REGISTERS
+from drivers.sm32.parameters import AXIS, REGISTERS
 from drivers.sm32.protocol import FINEST_STEP, Command, Mode, Power, State, SwitchMode, name_of
 
 # The registers that motion depends on, with their factory values.
@@ -28,7 +28,7 @@ log = logging.getLogger("motorioc")
 
 
 class ConfiguredAxis(Axis):
-    parameters = AXIS_PARAMETERS
+    parameters = AXIS
 
     def __init__(self, settings: Settings, motor: Motor) -> None:
         super().__init__(settings)

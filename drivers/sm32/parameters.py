@@ -1,12 +1,16 @@
 """The SM32's settings and readings, and the commands behind them."""
 
+from functools import partial
+
 from drivers.links.io_ports import INDEX, PCI_ADDRESS, SYSFS
 from drivers.parameter import Access, Parameter
 from drivers.sm32.protocol import Command, Mode, State
 
 CONFIG, SETTING, READING, ACTION = Access.CONFIG, Access.SETTING, Access.READING, Access.ACTION
 
-CARD_PARAMETERS = (
+_dangerous = partial(Parameter, dangerous=True, at_rest=True)
+
+CONTROLLER = (
     INDEX,
     PCI_ADDRESS,
     SYSFS,
@@ -32,29 +36,20 @@ CARD_PARAMETERS = (
     Parameter("error_bits", int, READING, "The card's error word"),
     Parameter("error_text", str, READING, "The card's errors in words", length=319),
     *(Parameter(f"aux_in_{n}", bool, READING, f"Input AuxIn {n} is high") for n in range(3)),
-    Parameter(
-        "clear_errors",
-        bool,
-        ACTION,
-        "Clear lasting errors, by switching all motors off briefly",
-        dangerous=True,
-        at_rest=True,
+    _dangerous(
+        "clear_errors", bool, ACTION, "Clear lasting errors, by switching all motors off briefly"
     ),
-    Parameter(
-        "reset", bool, ACTION, "Restart the card as at power-on", dangerous=True, at_rest=True
-    ),
-    Parameter(
+    _dangerous("reset", bool, ACTION, "Restart the card as at power-on"),
+    _dangerous(
         "store_config",
         bool,
         ACTION,
         "Keep the settings in flash, which wears; all motors must be off",
-        dangerous=True,
-        at_rest=True,
     ),
 )
 
-AXIS_PARAMETERS = (
-    Parameter(
+AXIS = (
+    _dangerous(
         "voltage",
         float,
         SETTING,
@@ -62,21 +57,13 @@ AXIS_PARAMETERS = (
         low=0,
         high=12,
         unit="V",
-        dangerous=True,
-        at_rest=True,
     ),
     Parameter(
         "hold_percent", int, SETTING, "Share of the voltage kept at rest", None, 0, 100, unit="%"
     ),
     Parameter("power", bool, SETTING, "Motor switched on, as by CNEN", at_rest=True),
-    Parameter(
-        "microsteps",
-        int,
-        SETTING,
-        "Counts in a full step",
-        choices=(1, 2, 4, 8, 16, 32, 64),
-        dangerous=True,
-        at_rest=True,
+    _dangerous(
+        "microsteps", int, SETTING, "Counts in a full step", choices=(1, 2, 4, 8, 16, 32, 64)
     ),
     Parameter("reverse", bool, CONFIG, "Turn the motor the other way"),
     Parameter(
@@ -109,21 +96,17 @@ AXIS_PARAMETERS = (
         high=500,
         unit="Hz",
     ),
-    Parameter(
+    _dangerous(
         "switch_mode",
         str,
         SETTING,
         "Limit switches: none, low1_high2, low2_high1, or the manual's number",
-        dangerous=True,
-        at_rest=True,
     ),
-    Parameter(
+    _dangerous(
         "normally_closed",
         bool,
         SETTING,
         "With a switch mode of 100 or more: whether a switch opens when it is hit",
-        dangerous=True,
-        at_rest=True,
     ),
     Parameter("speed", int, READING, "Set speed, in full steps", unit="Hz"),
     Parameter("acceleration", int, READING, "Set acceleration, in full steps", unit="Hz/ms"),

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from functools import cached_property
 
-PCI_IDS = (0x10B5, 0x9030, 0x10B5, 0x2337)
-PCI_BAR = 3
-MAGIC_OFFSET, MAGIC = 28, 0x534D3332
+from drivers.links.io_ports import CardKind
+
+KIND = CardKind("SM32", (0x10B5, 0x9030, 0x10B5, 0x2337), bar=3, magic_offset=28, magic=0x534D3332)
 CHANNELS, PORTS_PER_CHANNEL = 3, 8
 RESET_KEY, STORE_KEY = 12345678, 87654321
 FINEST_STEP = 64  # the card counts inside in 64ths of a full step, whatever it shows
@@ -62,10 +62,6 @@ class Command(IntEnum):
         return "mc" + self.name.title().replace("_", "")
 
 
-WRITE_ONLY = {Command.GO_HOME, Command.BREAK, Command.RESET}
-READ_ONLY = {c for c in Command if Command.VERSION <= c <= Command.AUX_IN} - {Command.ABS_REL}
-
-
 class Mode(IntEnum):
     VELOCITY = 1
     POSITION = 3
@@ -113,15 +109,6 @@ _ERROR_WORDS = {
     Error.WATCHDOG: "the watchdog halted the motors",
     Error.INTERNAL: "internal error of the card",
 }
-_CONSTANTS = {
-    "mmmove": Mode.VELOCITY,
-    "mmpos": Mode.POSITION,
-    "mmabs": AbsRel.ABSOLUTE,
-    "mmrel": AbsRel.RELATIVE,
-    "mpshutdown": Power.SHUTDOWN,
-    "mpoff": Power.OFF,
-    "mpon": Power.ON,
-}
 _SWITCH_MODES = {"none": 0, "low1_high2": 21, "low2_high1": 12}
 
 
@@ -155,19 +142,6 @@ def describe_version(value: int) -> str:
 
 def name_of(kind: type[IntEnum], value: int) -> str:
     return next((member.name.lower() for member in kind if member == value), "unknown")
-
-
-def describe(command: Command, value: int) -> str:
-    kinds: dict[Command, type[IntEnum]] = {
-        Command.STATE: State,
-        Command.POS_MODE: Mode,
-        Command.ABS_REL: AbsRel,
-        Command.POWER: Power,
-    }
-    words = name_of(kinds[command], value) if command in kinds else ""
-    if command is Command.ERROR:
-        words = describe_errors(value)
-    return f"{command.label} = {value}" + (f" ({words})" if words else "")
 
 
 @dataclass(frozen=True)
@@ -204,28 +178,3 @@ class SwitchMode:
         """The inputs are pulled up, and a contact closes to ground."""
         bit = self.switch(direction)
         return bool(bit) and bool(levels & bit) == normally_closed
-
-
-def parse_line(line: str) -> tuple[int, Command, int | None]:
-    """Return the channel, command and value of `[MOTOR] COMMAND [VALUE]`; no value means a read."""
-    words = line.lower().split()
-    motor = words.pop(0) if words and words[0].isdigit() else "1"
-    if motor not in ("1", "2", "3") or not 1 <= len(words) <= 2:
-        raise ValueError("type [MOTOR 1..3] COMMAND [VALUE], such as: 2 mcPosition")
-    name = "mc" + words[0].removeprefix("mc").removeprefix("sys")
-    command = next((c for c in Command if c.label.lower() == name), None)
-    if command is None:
-        raise ValueError(f"the commands are {', '.join(c.label for c in Command)}")
-    channel = int(motor) - 1
-    if len(words) == 1:
-        if command in WRITE_ONLY and command is not Command.BREAK:
-            raise ValueError(f"{command.label} needs a value")
-        return channel, command, 0 if command is Command.BREAK else None
-    if command in READ_ONLY:
-        raise ValueError(f"{command.label} can only be read")
-    try:
-        value = _CONSTANTS[words[1]] if words[1] in _CONSTANTS else int(words[1])
-    except ValueError:
-        raise ValueError(f"{words[1]!r} is not a whole number") from None
-    encode_write(channel, command, value)
-    return channel, command, int(value)

@@ -6,16 +6,12 @@ from contextlib import suppress
 from functools import lru_cache
 
 from drivers.contract import Axis, AxisStatus, Capabilities, Profile, Refused, Settings, Value
-from drivers.smsipc import parameters
-from drivers.smsipc.alarms import LATCHING, fault_words
-from drivers.smsipc.card import Card
-from drivers.smsipc.custody import Custody
+from drivers.smsipc import parameters, protocol
+from drivers.smsipc.card import Card, Custody
 from drivers.smsipc.evidence import Registers
-from drivers.smsipc.fence import Span
-from drivers.smsipc.marker import ROOM, TOP_COUNT, has_room
+from drivers.smsipc.marker import ROOM, has_room
 from drivers.smsipc.motion import Motion, Sample
-from drivers.smsipc.protocol import MASKABLE, MICROSTEPS, VALUES, Firmware, Read, Status, Write
-from drivers.smsipc.speeds import DEFAULT_PRESCALER, MAX_SPEED_CODE, Codes, choose_codes
+from drivers.smsipc.protocol import MASKABLE, TOP_COUNT, Codes, Firmware, Read, Span, Status, Write
 
 LIMITS = ("card_min", "card_max")  # in the order of a `Span`
 
@@ -123,9 +119,8 @@ class SmsipcAxis(Axis):
             case "microsteps":
                 return await self.custody.read_microsteps()
             case "card_min" | "card_max":
-                return (
-                    min(await self._read_limit(name == "card_max"), TOP_COUNT) - self._card.origin
-                )
+                limit = await self._read_limit(LIMITS.index(name))
+                return min(limit, TOP_COUNT) - self._card.origin
             case "counter" | "load":  # these never hold still in a move
                 return (await self.channel.read(parameters.REGISTERS[name])).value
         return await self.channel.value(parameters.REGISTERS[name])
@@ -203,7 +198,7 @@ class SmsipcAxis(Axis):
 
     @property
     def _trips(self) -> int:
-        return int(LATCHING) & ~self.motion.ignored_bits
+        return int(protocol.LATCHING) & ~self.motion.ignored_bits
 
     @property
     def _reach(self) -> Span:
@@ -212,15 +207,15 @@ class SmsipcAxis(Axis):
 
     @property
     def _prescalers(self) -> range:
-        card = self._card
-        fixed = int(self.settings["prescaler"]) if card.has_prescaler else DEFAULT_PRESCALER
+        card, usual = self._card, protocol.DEFAULT_PRESCALER
+        fixed = int(self.settings["prescaler"]) if card.has_prescaler else usual
         if card.shares_prescaler:  # or a move would change the speed of another under way
-            fixed = fixed or DEFAULT_PRESCALER
-        return range(fixed, fixed + 1) if fixed else VALUES[Write.PRESCALER]
+            fixed = fixed or usual
+        return range(fixed, fixed + 1) if fixed else protocol.VALUES[Write.PRESCALER]
 
     def _codes_for(self, profile: Profile) -> Codes:
         max_ramp_code = 30 if self._card.firmware >= Firmware.FAST_RAMPS else 15
-        return choose_codes(profile, self._prescalers, max_ramp_code)
+        return protocol.choose_codes(profile, self._prescalers, max_ramp_code)
 
     async def _ensure(self, function: Write, code: int) -> None:
         if self._codes.get(function) != code:
@@ -236,12 +231,12 @@ class SmsipcAxis(Axis):
             await card.note_prescaler(self.channel, code)
 
     async def _read_limit(self, side: int) -> int:
-        limit = await self.channel.value(Read.MAXIMUM if side else Read.MINIMUM)
+        limit = await self.channel.value(protocol.LIMIT_READS[side])
         is_marker = self._card.marker.mark == (self.custody.number, side, limit)
         return self._fence.wanted[side] if is_marker else limit
 
     async def _write_microsteps(self, microsteps: int) -> None:
-        await self.channel.set(Write.MICROSTEPS, MICROSTEPS.index(microsteps), check=True)
+        await self.custody.write_microsteps(microsteps)
         self.motion.microsteps = microsteps
         self.forget()
 
@@ -291,7 +286,7 @@ class SmsipcAxis(Axis):
         return position + origin
 
     def _require_prescaler(self, prescaler: int) -> None:
-        if not self._card.has_prescaler and prescaler not in (0, DEFAULT_PRESCALER):
+        if not self._card.has_prescaler and prescaler not in (0, protocol.DEFAULT_PRESCALER):
             raise Refused(f"prescaler: firmware {self._card.firmware} has none; leave it at 0")
 
     def _require_reachable(self, target: int) -> None:
@@ -307,7 +302,7 @@ class SmsipcAxis(Axis):
             raise Refused("the power stage is off")
 
     def _describe(self, sample: Sample) -> AxisStatus:
-        fault, (low, high) = fault_words(sample.status, self._powered), self._reach
+        fault, (low, high) = protocol.fault_words(sample.status, self._powered), self._reach
         note = ""
         if self._card.marker.in_eeprom:
             note = "the card's EEPROM holds a restart marker: write 1 to its Store"
@@ -338,7 +333,7 @@ def _capabilities(
         max_position=reach.high - origin,
         counter_range=(-origin, TOP_COUNT - origin),
         min_steps_per_s=Codes(prescalers[-1]).steps_per_s,
-        max_steps_per_s=Codes(prescalers[0], MAX_SPEED_CODE).steps_per_s,
+        max_steps_per_s=Codes(prescalers[0], protocol.MAX_SPEED_CODE).steps_per_s,
         enable=enable,
         zero_at_power_on=False,
         microsteps=microsteps,

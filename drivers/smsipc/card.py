@@ -1,11 +1,12 @@
-"""What the six motors of a card have in common."""
+"""What a card's six motors share, and what the driver finds, borrows and gives back on each."""
+
+from contextlib import suppress
 
 from drivers.errors import CommError, LinkDown, Refused
-from drivers.smsipc.channel import Channel
-from drivers.smsipc.fence import Fence
-from drivers.smsipc.marker import Marker
-from drivers.smsipc.notes import Notes
-from drivers.smsipc.protocol import Firmware, Read
+from drivers.smsipc.channel import MAX_WRITES, Channel
+from drivers.smsipc.evidence import Evidence, Notes, Registers, Setup
+from drivers.smsipc.marker import Fence, Marker
+from drivers.smsipc.protocol import MICROSTEPS, Firmware, Read, Span, Status, Write
 
 
 class Card:
@@ -32,6 +33,107 @@ class Card:
         if self.shares_prescaler:
             self.prescalers.clear()
         self.prescalers[channel] = code
+
+
+class Custody:
+    """Its notes: `fence`, the card's own limits and those put on; `speeds`, the codes found."""
+
+    def __init__(self, card: Card, number: int) -> None:
+        self._card, self.number = card, number
+        self.channel, self.fence = card.channels[number], card.fences[number]
+        self.notes = card.notes.of_motor(number)
+        self.evidence = Evidence(self.notes, card.origin)
+
+    async def read_limits(self) -> Span:
+        """Return them with no marker."""
+        limits = await self.fence.read()
+        for mark, behind in self._card.marker.sight(self.number).items():
+            limits = limits.with_side(mark.side, behind)
+        return limits
+
+    async def read_microsteps(self) -> int:
+        code = await self.channel.value(Read.MICROSTEPS)
+        if code >= len(MICROSTEPS):
+            raise Refused(f"the card reports the unknown microstep code {code}")
+        return MICROSTEPS[code]
+
+    async def write_microsteps(self, microsteps: int) -> None:
+        await self.channel.set(Write.MICROSTEPS, MICROSTEPS.index(microsteps), check=True)
+
+    async def survey(self) -> Registers:
+        channel = self.channel
+        status = await channel.value(Read.STATUS)
+        moving = bool(status & Status.MOVING)
+        counter, target = [
+            (await channel.read(read)).value if moving else await channel.value(read)
+            for read in (Read.COUNTER, Read.TARGET)
+        ]
+        speeds = await channel.value(Read.SPEED), await channel.value(Read.RAMP)
+        setup = Setup(*speeds, bool(status & Status.BACKWARD), *await self.read_limits())
+        return Registers(counter, target, await self.read_microsteps(), moving, setup)
+
+    async def is_still(self, found: Registers) -> bool:
+        """Whether what a restart would change is as it was found."""
+        read = self.channel.value
+        return found.moving or (found.counter, found.target, found.microsteps) == (
+            await read(Read.COUNTER),
+            await read(Read.TARGET),
+            await self.read_microsteps(),
+        )
+
+    def take_limits(self, found: Span, undisturbed: bool) -> None:
+        """If no one has been here since, what an earlier process put on is not the card's own."""
+        lent = self.notes["fence"] if undisturbed else None
+        own = [
+            lent[0][side] if lent and lent[1][side] == count else count
+            for side, count in enumerate(found)
+        ]
+        self.fence.own = self.fence.wanted = Span(*own)
+
+    def want(self, own: Span, wanted: Span) -> None:
+        self.fence.own, self.fence.wanted = own, wanted
+        self.notes["fence"] = None if own == wanted else [own, wanted]
+
+    async def take_speeds(self, found: Setup, undisturbed: bool) -> None:
+        if not (undisturbed and self.notes["speeds"]):
+            codes = [[Write.SPEED, found.speed], [Write.RAMP, found.ramp]]
+            if self._card.has_prescaler:
+                codes.append([Write.PRESCALER, await self.channel.value(Read.PRESCALER)])
+            self.notes["speeds"] = codes
+
+    async def leave_witness(self) -> tuple[Status, int, int]:
+        """Aim a motor at rest at the count it has. Return its status, counter and target.
+
+        That moves nothing even if the write starts the motor, and a stop follows it.
+        """
+        channel, fence = self.channel, self.fence
+        for attempt in range(MAX_WRITES + 1):
+            status = Status(await channel.value(Read.STATUS))
+            if status & Status.MOVING:
+                self.evidence.note_target(target := (await channel.read(Read.TARGET)).value)
+                return status, 0, target
+            target, counter = await channel.value(Read.TARGET), await channel.value(Read.COUNTER)
+            allowed = counter and fence.held.low <= counter <= fence.held.high
+            if target or not allowed or attempt == MAX_WRITES:
+                break
+            await self._card.marker.compare()  # a restart would have changed the count
+            with suppress(CommError):
+                await channel.write(Write.TARGET, counter, repeatable=False)
+            await channel.insist(Write.STOP)
+        self.evidence.note_target(target)
+        return status, counter, target
+
+    async def give_back_limits(self) -> None:
+        """Any that another program has set meanwhile stays."""
+        await self.fence.hold(self.fence.own)
+        self.want(self.fence.own, self.fence.own)
+
+    async def give_back_speeds(self) -> None:
+        """A program that knows no prescaler would run at up to four times its speed."""
+        for function, code in self.notes["speeds"] or ():
+            if await self.channel.value(Read[Write(function).name]) != code:
+                await self.channel.set(Write(function), code)
+        self.notes["speeds"] = None
 
 
 async def _answers_prescaler(channel: Channel) -> bool:

@@ -9,7 +9,7 @@ from drivers.links.link import Priority, urgency
 from drivers.links.serial_line import SerialLine
 from drivers.smsipc import protocol
 from drivers.smsipc.channel import Channel
-from drivers.smsipc.protocol import ADDRESSES, MOTORS, Answer, Read
+from drivers.smsipc.protocol import ADDRESSES, MOTORS, Answer, Read, identity
 
 USAGE = "type [MOTOR:] FUNCTION [VALUE] or [MOTOR:] ping, as in 130, 2: 134 or 46 1000"
 
@@ -17,10 +17,6 @@ _COMMAND = re.compile(
     r"(?:(?P<motor>\d)\s*:\s*)?(?:ping|(?P<function>\d{1,3})(?:\s+(?P<value>\d{1,9}))?)",
     re.ASCII | re.IGNORECASE,
 )
-
-
-def identity(firmware: int) -> str:
-    return f"SMSIPC, firmware {firmware}"
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,11 @@ import math
 from typing import NamedTuple
 
 from drivers.clock import now
-from drivers.errors import CommError, PowerLost, Refused
-from drivers.smsipc.channel import Reading
-from drivers.smsipc.fence import HIGH, LOW, Fence, Span
-from drivers.smsipc.notes import Notes
-from drivers.smsipc.protocol import MAX_COUNT, Read
+from drivers.errors import CommError, LinkDown, PowerLost, Refused
+from drivers.smsipc.channel import Channel, Reading
+from drivers.smsipc.evidence import Notes
+from drivers.smsipc.protocol import HIGH, LIMIT_READS, LIMIT_WRITES, LOW, MAX_COUNT, TOP_COUNT, Span
 
-TOP_COUNT = 999_899  # an upper limit above this is no limit, and no move goes there
 DEPTHS = range(2, 9)  # by how much a marker narrows its limit; they take turns
 UNSETTLED = 1  # the depth until the counters have been dealt with
 ROOM = 2 * DEPTHS[-1]  # that a motor's limits need between them to carry it
@@ -27,6 +25,51 @@ UNSETTLED_MARKS = (RELEASE_1_MARKS[-1], MAX_COUNT - UNSETTLED)
 REMEMBERED = 8
 SILENT_S = 0.4  # a reset leaves the card silent for 0.5 s at the least, and a power cut for 5 s
 READ_EVERY_S = 2.0
+WRITE_ATTEMPTS = 10
+
+
+class Fence:
+    """One motor's card limits: those that it came with, and the narrower ones that we put on."""
+
+    def __init__(self, channel: Channel) -> None:
+        self.channel = channel
+        self.own = Span()  # the card's, which it gets back
+        self.wanted = Span()  # `own`, narrowed by the settings
+        self.held = Span()  # what the registers hold, with the marker
+
+    async def read(self) -> Span:
+        self.held = Span(*[await self.channel.value(read) for read in LIMIT_READS])
+        return self.held
+
+    async def hold(self, span: Span) -> bool:
+        """Change the registers. Return False, and leave them, if they are not as `held` says.
+
+        What narrows goes first, unless the two would then cross or meet.
+        """
+        held = self.held
+        high_first = span.low >= held.high or held.low < span.high < held.high
+        for side in (HIGH, LOW) if high_first else (LOW, HIGH):
+            if span[side] != held[side]:
+                if not await self._swap(side, held[side], span[side]):
+                    return False
+                self.held = self.held.with_side(side, span[side])
+        return True
+
+    async def _swap(self, side: int, old: int, new: int) -> bool:
+        """Look before each try: a write that was simply repeated could land after a restart."""
+        read, write = LIMIT_READS[side], LIMIT_WRITES[side]
+        if await self.channel.value(read) != old:
+            return False
+        for _ in range(WRITE_ATTEMPTS):
+            try:
+                await self.channel.write(write, new, repeatable=False)
+            except LinkDown:
+                raise
+            except CommError:
+                pass
+            if (found := await self.channel.value(read)) != old:
+                return found == new
+        raise CommError(f"0x{self.channel.address:02X} does not take the limit {new}")
 
 
 class Mark(NamedTuple):
@@ -173,7 +216,7 @@ class Marker:
             if not (mark := self.mark):
                 raise CommError("a change of the restart marker was cut short")
             channel = self._fences[mark.motor].channel
-            reading = await channel.read(Read.MAXIMUM if mark.side == HIGH else Read.MINIMUM)
+            reading = await channel.read(LIMIT_READS[mark.side])
             reading = await channel.confirm(reading, expected=reading.value == mark.limit)
             if reading.value != mark.limit or self._lost:
                 raise self.declare_lost()

@@ -12,16 +12,18 @@ from dataclasses import dataclass, field
 from drivers.clock import now
 from drivers.errors import CommError, LinkDown, Refused
 from drivers.links.link import ATTEMPTS, Priority, urgency
-from drivers.smsipc.alarms import RAMP_MARGIN, StallWatch, jolt_words
+from drivers.smsipc import protocol
 from drivers.smsipc.card import Card
 from drivers.smsipc.channel import MAX_WRITES, Channel, Reading, describe, rejection
-from drivers.smsipc.protocol import LIMITS, SWITCHES, Answer, Read, Status, Write, decode_status
-from drivers.smsipc.speeds import DEFAULT_PRESCALER, Codes
+from drivers.smsipc.protocol import LIMITS, SWITCHES, Answer, Codes, Read, Status, Write
 
 START_LAG_S = 0.1  # how long after a start the card may still say that the motor stands
 STATUS_EVERY_S = 0.45  # during a move; a counter that stops is looked into at once
 STILL_S = 0.3  # the longest that a stopped counter is watched, in case it ramps down after all
 RECOUNT_S = 10.0  # at rest, only a restart changes the counter; it is read this often even so
+FULL_SPEED = 0.85  # of the nominal one, leaving room for jitter in the sample times
+CRAWL_FULL_STEPS_PER_S = 200  # a turn a second: a stepper stops from this within a step
+RAMP_MARGIN = 4  # the formula for the ramp is a guess
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +48,7 @@ class _Move:
     def __post_init__(self) -> None:
         self.direction = Status.BACKWARD if self.target < self.start else Status(0)
         self.reached = self.start
-        self.stall_watch = StallWatch(self.codes.steps_per_s)
+        self._last_low: Reading | None = None
 
     def could_be_at(self, counter: Reading) -> bool:
         low, high = sorted((self.reached, self.target))
@@ -58,6 +60,14 @@ class _Move:
         ramp_steps = min(abs(counter - self.start), abs(self.target - counter))
         reached = math.sqrt(2 * RAMP_MARGIN * self.codes.steps_per_s2 * ramp_steps)
         return min(reached, self.codes.steps_per_s)
+
+    def stalled(self, counter: Reading, load_is_low: bool) -> bool:
+        """The load is low on the ramps too, so it counts only around a stretch at full speed."""
+        last, self._last_low = self._last_low, counter if load_is_low else None
+        if last is None or not load_is_low:
+            return False
+        expected_steps = self.codes.steps_per_s * (counter.sampled_at - last.sampled_at)
+        return abs(counter.value - last.value) >= FULL_SPEED * expected_steps
 
 
 class Motion:
@@ -218,7 +228,7 @@ class Motion:
         return status
 
     def _decode(self, reading: Reading) -> Status:
-        return decode_status(reading.value & ~self.ignored_bits, self._card.firmware)
+        return protocol.decode_status(reading.value & ~self.ignored_bits, self._card.firmware)
 
     def _must_halt(self, status: Status) -> bool:
         move = self._move
@@ -309,13 +319,18 @@ class Motion:
         return (await self._channel.read(Read.COUNTER)).value == counter.value
 
     async def _weigh_stop(self, counter: int) -> None:
+        """A stop has no ramp."""
         if move := self._unended:
-            self.jolt = jolt_words(move.speed_at(counter), self.microsteps, move.start_steps_per_s)
+            speed, safe_speed = move.speed_at(counter), move.start_steps_per_s
         elif self._stopped_stranger:
             value, has_prescaler = self._channel.value, self._card.has_prescaler
-            prescaler = await value(Read.PRESCALER) if has_prescaler else DEFAULT_PRESCALER
-            codes = Codes(prescaler, await value(Read.SPEED))
-            self.jolt = jolt_words(codes.steps_per_s, self.microsteps)
+            prescaler = await value(Read.PRESCALER) if has_prescaler else protocol.DEFAULT_PRESCALER
+            speed, safe_speed = Codes(prescaler, await value(Read.SPEED)).steps_per_s, 0.0
+        else:
+            return
+        words = f"it stopped from {speed:.0f} steps/s with no ramp, and may have lost steps"
+        jolted = speed > max(CRAWL_FULL_STEPS_PER_S * self.microsteps, safe_speed)
+        self.jolt = words if jolted else ""
 
     async def _sample_moving(self, status: Status) -> Sample:
         self._rest, move = None, self._move
@@ -338,7 +353,7 @@ class Motion:
 
     async def _watch_load(self, move: _Move, counter: Reading) -> None:
         load = (await self._channel.read(Read.LOAD)).value
-        if move.stall_watch.stalled(counter, load < self.stall_below):
+        if move.stalled(counter, load < self.stall_below):
             self.stall = (
                 f"stalled: the load indicator read {load}, below {self.stall_below}; "
                 "steps may be lost. The next move clears this"

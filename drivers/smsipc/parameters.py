@@ -1,9 +1,12 @@
 """The settings and readings of an SMSIPC card and of its motors."""
 
+from functools import partial
+
 from drivers.links.serial_line import URL
 from drivers.parameter import Access, Parameter
-from drivers.smsipc.marker import TOP_COUNT
-from drivers.smsipc.protocol import ADDRESSES, MAX_COUNT, MICROSTEPS, Read
+from drivers.smsipc.protocol import ADDRESSES, MAX_COUNT, MICROSTEPS, TOP_COUNT, Read
+
+_dangerous = partial(Parameter, dangerous=True, at_rest=True)
 
 CONTROLLER = (
     URL,
@@ -43,22 +46,8 @@ CONTROLLER = (
         Access.READING,
         "The firmware swaps the switch bits, and the driver undoes it",
     ),
-    Parameter(
-        "reset",
-        bool,
-        Access.ACTION,
-        "Reset the card, keeping all six positions",
-        dangerous=True,
-        at_rest=True,
-    ),
-    Parameter(
-        "store",
-        bool,
-        Access.ACTION,
-        "Write the settings and counters to EEPROM",
-        dangerous=True,
-        at_rest=True,
-    ),
+    _dangerous("reset", bool, Access.ACTION, "Reset the card, keeping all six positions"),
+    _dangerous("store", bool, Access.ACTION, "Write the settings and counters to EEPROM"),
 )
 
 
@@ -76,15 +65,7 @@ def _card_limit(name: str, words: str) -> Parameter:
 
 
 AXIS = (
-    Parameter(
-        "microsteps",
-        int,
-        Access.SETTING,
-        "Steps in a full step",
-        choices=MICROSTEPS,
-        dangerous=True,
-        at_rest=True,
-    ),
+    _dangerous("microsteps", int, Access.SETTING, "Steps in a full step", choices=MICROSTEPS),
     Parameter(
         "prescaler",
         int,
@@ -114,15 +95,13 @@ AXIS = (
         low=0,
         high=0xFFFF,
     ),
-    Parameter(
+    _dangerous(
         "user_value",
         int,
         Access.EXPLICIT,
         "A number of your own, kept in EEPROM",
         low=0,
         high=MAX_COUNT,
-        dangerous=True,
-        at_rest=True,
     ),
     Parameter("load", int, Access.READING, "Load indicator, 0..7; lower is more load"),
     Parameter("counter", int, Access.READING, "The card's unsigned counter", unit="steps"),

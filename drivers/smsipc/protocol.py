@@ -1,16 +1,28 @@
-"""SMSIPC frames: STX, address, function, decimal digits, a three-digit CRC, EOT. No I/O."""
+"""The SMSIPC's frames, status bits, limits and speed codes. No I/O.
 
+A frame is STX, address, function, decimal digits, a three-digit CRC, EOT.
+"""
+
+import math
+from dataclasses import dataclass
 from enum import IntEnum, IntFlag
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
+
+from drivers.contract import Profile
 
 STX = 0x02
 EOT = 0x04
 ADDRESSES = range(0x20, 0x100)  # lower ones would be control characters
 MOTORS = 6
 MAX_COUNT = 999_999
+TOP_COUNT = 999_899  # an upper limit above this is no limit, and no move goes there
 LONGEST_FRAME = 13
 MICROSTEPS = (1, 2, 4, 8, 16)  # by their code
+CLOCK_HZ = 16e6
+DEFAULT_PRESCALER = 3
+MAX_SPEED_CODE = 255
+CLOSE_ENOUGH = 0.01  # of the speed; within this, the ramp decides
 
 
 class Write(IntEnum):
@@ -85,6 +97,7 @@ class Firmware(IntEnum):
 
 SWITCHES = Status.LOW_SWITCH | Status.HIGH_SWITCH
 LIMITS = Status.AT_MINIMUM | Status.AT_MAXIMUM
+LATCHING = Status.HARDWARE_ERROR | Status.OVERCURRENT
 MASKABLE = sum(bit for bit in Status if bit >= Status.AT_MINIMUM)
 _KNOWN_BITS = sum(Status)
 
@@ -95,8 +108,18 @@ MEANINGS = {
     Answer.DC2: "the card does not accept this value",
     Answer.DC3: "the card could not do it",
 }
+_FAULTS = {
+    SWITCHES: "both limit switches are open: release the emergency stop, or plug in the cable",
+    Status.OVERHEATED: "the power stage is over 90 C: let it cool",
+    Status.UNDERVOLTAGE: "the motor supply is below 12 V: switch it on",
+    Status.OPEN_PHASE: "a motor phase is open: check the motor cable",
+    Status.HARDWARE_ERROR: "the card has had a hardware error: write 1 to its Reset",
+    Status.OVERCURRENT: "overcurrent: look for a short, then write 1 to the card's Reset",
+}
 _ANSWERS = {bytes([answer]): answer for answer in Answer}
 
+LOW, HIGH = 0, 1
+LIMIT_READS, LIMIT_WRITES = (Read.MINIMUM, Read.MAXIMUM), (Write.MINIMUM, Write.MAXIMUM)
 _COUNTS = range(MAX_COUNT + 1)
 VALUES: dict[int, range] = {
     Write.SPEED: range(1, 256),
@@ -110,6 +133,27 @@ VALUES: dict[int, range] = {
     Write.MICROSTEPS: range(len(MICROSTEPS)),
     Write.PRESCALER: range(1, 8),
 }
+
+
+class Span(NamedTuple):
+    """A lower and an upper limit, in counts. `LOW` and `HIGH` index it."""
+
+    low: int = 0
+    high: int = MAX_COUNT
+
+    def with_side(self, side: int, count: int) -> "Span":
+        return Span(count, self.high) if side == LOW else Span(self.low, count)
+
+    def within(self, other: "Span") -> "Span":
+        return Span(max(self.low, other.low), min(self.high, other.high))
+
+    def narrowed(self, other: "Span") -> "Span":
+        """As `within`, unless that would leave nothing."""
+        both = self.within(other)
+        return both if both.low < both.high else self
+
+    def around(self, other: "Span") -> "Span":
+        return Span(min(self.low, other.low), max(self.high, other.high))
 
 
 class Frame(NamedTuple):
@@ -188,3 +232,53 @@ def decode_status(word: int, firmware: int) -> Status:
     if firmware < Firmware.SWITCHES_RIGHT and (status & SWITCHES).bit_count() == 1:
         status ^= SWITCHES
     return status
+
+
+@cache
+def fault_words(status: Status, powered: bool) -> str:
+    if status & Status.MOVING or not powered:
+        status &= ~Status.OPEN_PHASE  # it is inferred from the current, so holds only at standstill
+    return "; ".join(words for bits, words in _FAULTS.items() if bits in status)
+
+
+def identity(firmware: int) -> str:
+    return f"SMSIPC, firmware {firmware}"
+
+
+@dataclass(frozen=True, slots=True)
+class Codes:
+    prescaler: int
+    speed: int = 1
+    ramp: int = 1
+
+    @property
+    def steps_per_s(self) -> float:
+        return self.speed * CLOCK_HZ / (65536 << self.prescaler)
+
+    @property
+    def steps_per_s2(self) -> float:
+        return self.ramp * CLOCK_HZ**2 / (1 << 2 * self.prescaler + 29)
+
+
+@lru_cache(maxsize=1024)
+def choose_codes(profile: Profile, prescalers: range, max_ramp_code: int) -> Codes:
+    """The prescaler scales both speed and ramp. Meet the speed first, then the ramp."""
+
+    def nearest(prescaler: int) -> Codes:
+        unit = Codes(prescaler)
+        return Codes(
+            prescaler,
+            round(min(max(profile.steps_per_s / unit.steps_per_s, 1), MAX_SPEED_CODE)),
+            round(min(max(profile.steps_per_s2 / unit.steps_per_s2, 1), max_ramp_code)),
+        )
+
+    def errors(codes: Codes) -> tuple[float, float, float]:
+        speed_error = _error(codes.steps_per_s, profile.steps_per_s)
+        ramp_error = _error(codes.steps_per_s2, profile.steps_per_s2)
+        return max(speed_error, CLOSE_ENOUGH), ramp_error, speed_error
+
+    return min(map(nearest, prescalers), key=errors)
+
+
+def _error(actual: float, wanted: float) -> float:
+    return abs(math.log(actual / min(max(wanted, 1e-3), 1e9)))

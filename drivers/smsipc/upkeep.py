@@ -7,13 +7,11 @@ from contextlib import asynccontextmanager, suppress
 from drivers.clock import now
 from drivers.errors import CommError, LinkDown, Refused
 from drivers.smsipc.axis import SmsipcAxis
-from drivers.smsipc.card import Card
+from drivers.smsipc.card import Card, Custody
 from drivers.smsipc.channel import Channel
-from drivers.smsipc.custody import Custody
 from drivers.smsipc.evidence import Registers
-from drivers.smsipc.fence import HIGH, Span
 from drivers.smsipc.marker import RELEASE_1_MARKS, Mark
-from drivers.smsipc.protocol import MICROSTEPS, Read, Status, Write
+from drivers.smsipc.protocol import LIMIT_READS, Read, Span, Status, Write
 
 RESET_S = 2.2
 COLD_START_S = 5.0
@@ -101,17 +99,16 @@ class Upkeep:
         await custody.fence.read()
         if not await custody.fence.hold(limits):
             raise self._marker.declare_lost()
-        await custody.channel.set(Write.MICROSTEPS, MICROSTEPS.index(before.microsteps), check=True)
+        await custody.write_microsteps(before.microsteps)
         await custody.channel.set(Write.COUNTER, before.counter, check=True)
 
     async def _restart(self, mark: Mark) -> None:
         host = self._card.channels[mark.motor]
-        register = Read.MAXIMUM if mark.side == HIGH else Read.MINIMUM
         for _ in range(RESET_ATTEMPTS):
             with suppress(CommError):  # the marker will tell whether it was heard
                 await host.write(Write.RESET, repeatable=False)
             await asyncio.sleep(RESET_S)
-            if await _once_awake(host, register) != mark.limit:
+            if await _once_awake(host, LIMIT_READS[mark.side]) != mark.limit:
                 return
         raise Refused("the card does not reset")
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from drivers.links.link import Links
-from drivers.sm32.simulator import ME_SUPPLY
+from drivers.sm32.sim.device import ME_SUPPLY
 from ioc.ca import Server, dbr
 from ioc.pvs import serve_beamline
 from ioc.runtime.beamline import LiveBeamline

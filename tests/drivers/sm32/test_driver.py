@@ -8,8 +8,8 @@ import pytest
 from drivers.clock import now
 from drivers.contract import Access, CommError, PowerLost, Profile, Refused
 from drivers.links.link import Links, Priority, urgency
-from drivers.sm32.driver import Sm32
-from drivers.sm32.sim_motor import Mc
+from drivers.sm32.controller import Sm32
+from drivers.sm32.sim.motor import Mc
 from drivers.testing.steps import FAST, SLOW, go, persist, poll_for, restarted
 from tests.drivers.rig import Pair, rig
 from tests.drivers.sm32.pairs import MOTOR, PAIRS

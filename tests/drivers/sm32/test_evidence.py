@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager, closing
 import pytest
 
 from drivers.contract import Memo
-from drivers.sm32.sim_motor import MM_MOVE, MM_POS, Mc
-from drivers.sm32.simulator import SimBus
+from drivers.sm32.sim.device import SimBus
+from drivers.sm32.sim.motor import MM_MOVE, MM_POS, Mc
 from drivers.testing.steps import go, restarted
 from ioc.motor.fields import Msta, Severity
 from ioc.motor.position import Position

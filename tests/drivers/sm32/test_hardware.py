@@ -8,7 +8,7 @@ import pytest
 
 from drivers.contract import Refused
 from drivers.links.link import Links
-from drivers.sm32.sim_motor import MM_POS, Mc
+from drivers.sm32.sim.motor import MM_POS, Mc
 from drivers.testing.steps import FAST, SLOW, go, restarted
 from ioc.config.loader import load
 from ioc.motor.fields import Msta, Severity

@@ -10,7 +10,8 @@ import pytest
 from drivers.contract import CommError, LinkDown
 from drivers.links.io_ports import PortLink
 from drivers.links.link import Links
-from drivers.sm32.driver import KIND, Sm32
+from drivers.sm32.controller import Sm32
+from drivers.sm32.protocol import KIND
 
 FIRST, SECOND = "0000:03:00.0", "0000:0a:01.0"
 

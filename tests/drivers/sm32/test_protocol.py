@@ -3,7 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drivers.sm32 import protocol
-from drivers.sm32.protocol import Command, SwitchMode, parse_line
+from drivers.sm32.commissioning import describe, parse_line
+from drivers.sm32.protocol import Command, SwitchMode
 
 int32 = st.integers(-(2**31), 2**31 - 1)
 
@@ -59,9 +60,9 @@ def test_bad_switch_modes(text):
 def test_words():
     assert protocol.LASTING == 0xF0
     assert protocol.describe_version(1000) == "1.000"
-    assert protocol.describe(Command.STATE, 8) == "mcState = 8 (homing)"
-    assert protocol.describe(Command.POS_MODE, 0) == "mcPosMode = 0 (unknown)"
-    assert protocol.describe(Command.ERROR, 0x42) == (
+    assert describe(Command.STATE, 8) == "mcState = 8 (homing)"
+    assert describe(Command.POS_MODE, 0) == "mcPosMode = 0 (unknown)"
+    assert describe(Command.ERROR, 0x42) == (
         "mcError = 66 (overcurrent on channel 1; the watchdog halted the motors)"
     )
 

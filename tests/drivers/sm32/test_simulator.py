@@ -4,8 +4,8 @@ import asyncio
 
 import pytest
 
-from drivers.sm32.sim_motor import Readings
-from drivers.sm32.simulator import Sm32Simulator
+from drivers.sm32.sim.device import Sm32Simulator
+from drivers.sm32.sim.motor import Readings
 
 F, FMAX, A, AMAX, U, POWER, GO, POS_MODE, POSITION = range(1, 10)
 SWITCH_MODE, GO_HOME, BREAK, STEP_WIDTH, WATCHDOG, RESET = 11, 15, 16, 17, 18, 19

@@ -2,8 +2,8 @@ import asyncio
 import math
 from typing import ClassVar
 
-from drivers.sm32.sim_motor import MM_POS, Mc, Readings
-from drivers.sm32.simulator import SimBus, Sm32Simulator
+from drivers.sm32.sim.device import SimBus, Sm32Simulator
+from drivers.sm32.sim.motor import MM_POS, Mc, Readings
 from tests.faults.world import BaseWorld
 
 

@@ -5,8 +5,8 @@ from contextlib import asynccontextmanager
 
 from drivers.contract import Profile
 from drivers.links.link import Links
-from drivers.smsipc.driver import Smsipc
-from drivers.smsipc.simulator import Variant
+from drivers.smsipc.controller import Smsipc
+from drivers.smsipc.sim.device import Variant
 from tests.drivers.rig import Rig, rig
 from tests.drivers.smsipc.pairs import PAIRS
 

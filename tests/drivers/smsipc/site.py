@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from drivers.smsipc.simulator import Variant
+from drivers.smsipc.sim.device import Variant
 from ioc.motor.fields import Msta, Severity
 from tests.drivers.smsipc.stranger import Stranger
 from tests.faults.restarts import Site

@@ -6,7 +6,7 @@ from contextlib import suppress
 import pytest
 
 from drivers.contract import CommError, PowerLost, Profile, Refused
-from drivers.smsipc.driver import Smsipc
+from drivers.smsipc.controller import Smsipc
 from tests.drivers.smsipc.bench import FAST, PAIR, SLOW, bench
 from tests.drivers.smsipc.site import CardSite, every_end, is_homed, is_unknown
 from tests.ioc.station import until

@@ -6,7 +6,7 @@ import pytest
 
 from drivers.clock import now
 from drivers.contract import CommError, Profile, Refused
-from drivers.smsipc.driver import Smsipc
+from drivers.smsipc.controller import Smsipc
 from tests.drivers.smsipc.bench import ACK, FAST, PAIR, SLOW, bench
 
 VARIANTS = [

@@ -8,11 +8,13 @@ from drivers.contract import Profile
 from drivers.smsipc.protocol import (
     VALUES,
     Answer,
+    Codes,
     Frame,
     FrameError,
     Read,
     Status,
     Write,
+    choose_codes,
     crc,
     decode,
     decode_status,
@@ -20,7 +22,6 @@ from drivers.smsipc.protocol import (
     ping,
     reply_length,
 )
-from drivers.smsipc.speeds import Codes, choose_codes
 
 ALL_PRESCALERS = range(1, 8)
 addresses = st.integers(0x20, 0xFF)

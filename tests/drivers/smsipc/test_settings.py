@@ -8,7 +8,7 @@ import pytest
 
 from drivers.contract import CommError, Profile, Refused
 from drivers.links.link import Links
-from drivers.smsipc.driver import Smsipc
+from drivers.smsipc.controller import Smsipc
 from tests.drivers.smsipc.bench import FAST, PAIR, SLOW, bench
 
 
@@ -264,6 +264,8 @@ async def test_the_report_has_the_raw_answer_of_each_read_and_address():
         assert all(function == 4 or function >= 128 for function in b.tap.functions())
 
 
-def test_a_real_ioc_does_not_load_the_simulator():
-    code = "import sys, drivers.smsipc.driver; print('drivers.smsipc.simulator' in sys.modules)"
+@pytest.mark.parametrize("driver", ["drivers.smsipc", "drivers.sm32"])
+def test_a_real_ioc_loads_neither_the_simulator_nor_the_tools(driver):
+    unwanted = {f"{driver}.sim", f"{driver}.commissioning"}
+    code = f"import sys, {driver}.controller; print(bool({unwanted} & sys.modules.keys()))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

@@ -4,7 +4,7 @@ import pytest
 
 from drivers.links.serial_ports import LineFormat
 from drivers.sim.wire import Wire
-from drivers.smsipc.simulator import SmsipcSimulator, Variant, checksum
+from drivers.smsipc.sim.device import SmsipcSimulator, Variant, checksum
 
 ACK, NAK, DC1, DC2, DC3 = b"\x06", b"\x15", b"\x11", b"\x12", b"\x13"
 

@@ -3,8 +3,8 @@
 import asyncio
 from typing import ClassVar
 
-from drivers.smsipc.driver import Smsipc
-from drivers.smsipc.simulator import Variant
+from drivers.smsipc.controller import Smsipc
+from drivers.smsipc.sim.device import Variant
 from tests.drivers.smsipc.stranger import Stranger
 from tests.faults.world import BaseWorld
 

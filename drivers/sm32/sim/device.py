@@ -8,7 +8,7 @@ from drivers.clock import now
 from drivers.links.io_ports import CardKind, Ports, bus_name
 from drivers.links.link import Links
 from drivers.sim.device import Device
-from drivers.sm32.sim_motor import Mc, Readings, SimMotor
+from drivers.sm32.sim.motor import Mc, Readings, SimMotor
 
 HANDSHAKE_S = (0.001, 0.002)
 ME_SUPPLY, ME_WATCHDOG = 0x10, 0x40

@@ -1,48 +1,33 @@
 """The OWIS SM32, a PCI card for three steppers."""
 
-import logging
 import math
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING
 
-from drivers.contract import (
-    CommError,
-    Controller,
-    Found,
-    LinkDown,
-    Memo,
-    PowerLost,
-    Refused,
-    Settings,
-    Value,
-)
-from drivers.links.io_ports import SYSFS, CardKind, PortLink, bus_for, full_address
-from drivers.links.link import ATTEMPTS, Links, Priority, urgency
-from drivers.sm32 import evidence, protocol
+from drivers.contract import Controller, Found, Memo, Settings, Value
+from drivers.errors import CommError, LinkDown, PowerLost, Refused
+from drivers.links.io_ports import SYSFS, PortLink, full_address
+from drivers.links.link import ATTEMPTS, Links
+from drivers.sm32 import evidence, parameters, protocol
 from drivers.sm32.axis import Sm32Axis
 from drivers.sm32.card import Card, Motor
 from drivers.sm32.evidence import ARMED_MS, MARKED, SIGN_OF_USE, keep
-from drivers.sm32.parameters import CARD_PARAMETERS
-from drivers.sm32.protocol import Command, Power, State
+from drivers.sm32.protocol import KIND, Command, Power, State
 
 if TYPE_CHECKING:
     from drivers.sim.device import Device
 
-KIND = CardKind("SM32", protocol.PCI_IDS, protocol.PCI_BAR, protocol.MAGIC_OFFSET, protocol.MAGIC)
 SHORTEST_WATCHDOG_S = 0.2
 LONGEST_STORE_S = 35.0  # the manual allows 30
-OF_THE_CARD = (Command.VERSION, Command.ERROR, Command.WATCHDOG, Command.AUX_IN, Command.STORE_CFG)
 ADDRESS = "pci_address"  # in the memo: where the card with our marker is
-
-log = logging.getLogger("motorioc")
 
 
 class Sm32(Controller):
     title = "OWIS SM32"
     channels = protocol.CHANNELS
     axis_type = Sm32Axis
-    parameters = CARD_PARAMETERS
+    parameters = parameters.CONTROLLER
     link: PortLink
 
     def __init__(self, settings: Settings, links: Links) -> None:
@@ -146,64 +131,26 @@ class Sm32(Controller):
                 await self._store()
 
     async def console(self, line: str) -> str:
-        try:
-            channel, command, value = protocol.parse_line(line)
-        except ValueError as error:
-            raise Refused(str(error)) from None
-        motor = self._card.motors[channel]
-        if value is None:
-            return protocol.describe(command, await motor.read(command))
-        motor.forget()
-        for axis in self._axes:
-            axis.forget_position()
-        if command is Command.STORE_CFG and value == protocol.STORE_KEY:
-            await self._store()
-        else:
-            await motor.write(command, value)
-        if command is Command.RESET:
-            return f"{command.label} sent"
-        shown = Command.STATE if command in (*protocol.WRITE_ONLY, Command.GO) else command
-        return f"{command.label} sent; {protocol.describe(shown, await motor.read(shown))}"
+        from drivers.sm32.commissioning import console
+
+        return await console(line, self._card, self._axes, self._store)
 
     async def report(self) -> list[tuple[str, str]]:
-        first = self._card.motors[0]
-        answers = [(command.label, str(await first.read(command))) for command in OF_THE_CARD]
-        for motor in self._card.motors:
-            for command in Command:
-                if command not in (*protocol.WRITE_ONLY, *OF_THE_CARD):
-                    question = f"{motor.channel + 1} {command.label}"
-                    answers.append((question, str(await motor.read(command))))
-        return answers
+        from drivers.sm32.commissioning import report
+
+        return await report(self._card)
 
     @classmethod
     async def probe(
         cls, settings: Settings, links: Links, progress: Callable[[int, int], None]
     ) -> list[Found]:
-        tree = {"sysfs": settings["sysfs"]} if "sysfs" in settings else {}
-        addresses = bus_for(links, str(tree.get("sysfs", SYSFS.default))).find(KIND)
-        found, failures = [], []
-        progress(0, len(addresses))
-        for tried, address in enumerate(addresses, start=1):
-            place = tree | {"pci_address": address}
-            controller = cls(place, links)
-            try:
-                with urgency(Priority.COMMAND, attempts=3):
-                    identity = await controller.identify()
-                found.append(Found(place, tuple(range(cls.channels)), identity))
-            except CommError as error:
-                failures.append(f"the SM32 at {address} cannot be read: {error}")
-            finally:
-                controller.link.close()
-            progress(tried, len(addresses))
-        if failures and not found:
-            raise CommError("; ".join(failures))
-        for failure in failures:
-            log.warning("%s", failure)
-        return found
+        from drivers.sm32.commissioning import probe
+
+        return await probe(cls, settings, links, progress)
 
     @classmethod
     def simulate(cls, settings: Settings, links: Links) -> "Device":
-        from drivers.sm32.simulator import SimBus, Sm32Simulator
+        from drivers.sm32.sim.device import SimBus, Sm32Simulator
 
         card = Sm32Simulator()
         SimBus.behind(links, str(settings.get("sysfs", SYSFS.default))).plug(card, _place(settings))
