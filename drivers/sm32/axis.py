@@ -10,7 +10,7 @@ from drivers.links.link import ATTEMPTS, Priority, urgency
 from drivers.polling.prediction import travel_time_s
 from drivers.sm32.axis_settings import DOUBT, FACTORY, KEPT_OFF, ConfiguredAxis
 from drivers.sm32.card import Motor
-from drivers.sm32.evidence import LAST_HZ, MARKED, SIGN_OF_USE
+from drivers.sm32.evidence import LAST_HZ, MARKED, SIGN_OF_USE, keep
 from drivers.sm32.mailbox import QUICKEST_S, Sample
 from drivers.sm32.protocol import Command, Error, Mode, State, describe_errors
 
@@ -21,6 +21,7 @@ RETARGET_WRITES = 3
 SAFE_HZ = 100  # the lowest corner frequency: below it a motor follows any stop
 SWITCH_LATCH_S = 0.0001
 DROPPED = "the motor was switched off, and not by the IOC"
+KILLED = "the motor would not stop, and was switched off"
 NO_VOLTAGE = "the motor voltage is still 0: set Voltage"
 WRONG_SWITCH = "the search met the switch of the other direction: check SwitchMode"
 NO_POLARITY = "with a switch mode of 100 or more, set NormallyClosed to say how the switches act"
@@ -133,13 +134,20 @@ class Sm32Axis(ConfiguredAxis):
     async def kill(self) -> None:
         if self._run:
             self._run.stopped = True
+        self._rest = None
         with urgency(Priority.STOP):
-            await super().kill()
+            if await self.motor.kill():
+                self.distrust(KILLED)
+                await keep(self.memo, KEPT_OFF, KILLED)
 
     async def enable(self, on: bool) -> None:
         if self._run and not on:
             self._run.stopped = True
-        await super().enable(on)
+        self.card.require_no_loss()
+        async with self.card.switching:
+            await (self.motor.switch_on() if on else self.motor.switch_off())
+            self.settings["power"] = self.power_choice = on
+        self.memo.note(KEPT_OFF, None)
 
     async def set_position(self, position: int) -> None:
         self._require_in_range(position)

@@ -4,7 +4,6 @@ import logging
 
 from drivers.contract import Axis, Capabilities, Profile, Refused, Settings, Value
 from drivers.sm32.card import Motor
-from drivers.sm32.evidence import keep
 from drivers.sm32.parameters import AXIS, REGISTERS
 from drivers.sm32.protocol import FINEST_STEP, Command, Mode, Power, State, SwitchMode, name_of
 
@@ -22,7 +21,6 @@ CEILINGS = (Command.U, Command.FMAX, Command.AMAX)
 DOUBT = "doubt"  # why the count cannot be believed
 KEPT_OFF = "kept_off"  # why the motor stays off until someone switches it on
 
-KILLED = "the motor would not stop, and was switched off"
 
 log = logging.getLogger("motorioc")
 
@@ -92,19 +90,6 @@ class ConfiguredAxis(Axis):
             await self._apply(command, number)
             if command in FACTORY:
                 self.memo.note(command.label, number)
-
-    async def enable(self, on: bool) -> None:
-        self.card.require_no_loss()
-        async with self.card.switching:
-            await (self.motor.switch_on() if on else self.motor.switch_off())
-            self.settings["power"] = self.power_choice = on
-        self.memo.note(KEPT_OFF, None)
-
-    async def kill(self) -> None:
-        self._rest = None
-        if await self.motor.kill():
-            self.distrust(KILLED)
-            await keep(self.memo, KEPT_OFF, KILLED)
 
     async def configure(self, kept: bool, restarted: bool) -> None:
         """Apply the settings, writing only those that differ."""
