@@ -20,6 +20,9 @@ from ioc.motor.values import Values
 
 # For a client to read the alarm after its put has completed.
 READ_ALARM_S = 1.0
+# For ophyd to work through a calibration's events, which it does in another thread. Until then it
+# has the old limits, and would take the pulse of DMOV for the end of its next move.
+HEAR_CALIBRATION_S = 0.25
 
 Completion = asyncio.Future[None] | None
 
@@ -170,6 +173,11 @@ class Outcomes:
             self._claims.clear()
             self._owed_at_dmov.clear()
         self._poster.publish()
+
+
+async def once_heard(calibrated: asyncio.Future[None]) -> None:
+    await calibrated
+    await asyncio.sleep(HEAR_CALIBRATION_S)
 
 
 def _complete(completion: asyncio.Future[None]) -> None:

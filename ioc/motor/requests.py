@@ -1,5 +1,6 @@
 """Requests for motion or a calibration: which are accepted, and what they do."""
 
+import asyncio
 import math
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from ioc.motor.fields import BUTTONS, FIELDS, Condition, Spmg
 from ioc.motor.health import Health
 from ioc.motor.motion import Motion
 from ioc.motor.options import AxisOptions
-from ioc.motor.outcomes import Completion, Outcomes
+from ioc.motor.outcomes import Completion, Outcomes, once_heard
 from ioc.motor.readback import Readback
 from ioc.motor.settings import PutError
 from ioc.motor.steps import Cause, Leg, Phase, Shortfall
@@ -70,7 +71,10 @@ class Requests:
             if shortfall.cause is Cause.COUNTER:
                 raise PutError(f"{field} refused: {shortfall}") from None
             return outcomes.completed(put)
-        return outcomes.completion_for(put)
+        completion = outcomes.completion_for(put)
+        if completion and request.calibrating and put.sender.listens:
+            return asyncio.create_task(once_heard(completion))
+        return completion
 
     def refuse(self, field: str, reason: str, put: Put) -> PutError:
         return self._outcomes.refuse(field, reason, put, pulse=field not in JOGS)
