@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +12,7 @@ from ioc.channels.text import printable
 from ioc.cli.output import fail, load_or_exit
 from ioc.config import ConfigError
 from ioc.config.draft import resolution
+from ioc.config.instrument_model import InstrumentConfig, RuleConfig
 from ioc.config.macros import parse_definitions
 from ioc.config.model import AxisConfig, Beamline
 from ioc.config.others import others_database
@@ -50,7 +52,7 @@ def command(
     if others:
         _write_others(beamline, others)
     if as_json:
-        print(json.dumps({"axes": [_describe(axis) for axis in beamline.axes]}, indent=2))
+        print(json.dumps(_document(beamline), indent=2))
     else:
         encoding = sys.stdout.encoding or "utf-8"
         print(_table(beamline).encode(encoding, "replace").decode(encoding))
@@ -70,14 +72,56 @@ def _write_others(beamline: Beamline, path: Path) -> None:
         print(f"{path}: note: {note}", file=sys.stderr)
 
 
-def _fields(axis: AxisConfig) -> dict[str, FieldValue]:
+def _given(axis: AxisConfig) -> dict[str, FieldValue]:
     fields = {
         name: FIELDS[name].choices[int(value)] if FIELDS[name].choices else value
         for name, value in axis.fields.items()
     }
     if axis.device_type is not None:
         fields["DTYP"] = axis.device_type
-    return fields | {"MRES": resolution(axis.fields)}
+    return fields
+
+
+def _fields(axis: AxisConfig) -> dict[str, FieldValue]:
+    return _given(axis) | {"MRES": resolution(axis.fields)}
+
+
+def _in_order(beamline: Beamline) -> list[InstrumentConfig]:
+    return sorted(beamline.instruments, key=lambda instrument: instrument.order)
+
+
+def _document(beamline: Beamline) -> dict[str, object]:
+    more = {
+        "soft_axes": [_describe(axis) for axis in beamline.soft_axes],
+        "instruments": [_describe_instrument(it, beamline.prefix) for it in _in_order(beamline)],
+        "rules": [_describe_rule(rule, beamline.prefix) for rule in beamline.rules],
+    }
+    axes = [_describe(axis) for axis in beamline.axes]
+    return {"axes": axes} | {key: items for key, items in more.items() if items}
+
+
+def _describe_instrument(instrument: InstrumentConfig, prefix: str) -> dict[str, object]:
+    described: dict[str, object] = {
+        "name": prefix + instrument.name,
+        "type": instrument.kind,
+        "motors": [str(motor) for motor in instrument.motors],
+        "axes": [
+            {"name": axis.name, "aliases": axis.aliases, "fields": _given(axis)}
+            for axis in instrument.axes
+        ],
+    }
+    if instrument.positioner:
+        described["positions"] = instrument.positioner.places
+    return described
+
+
+def _describe_rule(rule: RuleConfig, prefix: str) -> dict[str, object]:
+    return {
+        "name": prefix + rule.name,
+        "motors": dict(zip(rule.condition.names, map(str, rule.motors), strict=True)),
+        "require": rule.condition.text,
+        "message": rule.message,
+    }
 
 
 def _describe(axis: AxisConfig) -> dict[str, object]:
@@ -91,20 +135,48 @@ def _describe(axis: AxisConfig) -> dict[str, object]:
 
 
 def _table(beamline: Beamline) -> str:
-    """Plain columns that never wrap or cut a name, so that they can be searched and pasted."""
+    prefix = beamline.prefix
     binding = ("CONTROLLER", "CHANNEL") if beamline.controllers else ("DTYP", "OUT")
-    columns = ("AXIS", *binding, *_COLUMNS)
-    rows = [list(columns)]
-    for axis in beamline.axes:
-        cells = dict(
-            _fields(axis), AXIS=axis.name, CONTROLLER=axis.controller, CHANNEL=axis.channel
-        )
-        rows.append([_cell(cells.get(column, "")) for column in columns])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    count = len(beamline.axes)
-    total = f"{beamline.source}: {count} {'axis' if count == 1 else 'axes'}, no errors"
-    return "\n".join([*lines, total] if count else [total])
+    axes = _axis_rows(beamline.axes, ("AXIS", *binding, *_COLUMNS))
+    soft = _axis_rows(beamline.soft_axes, ("SOFT", "OUT", "RDBL", *_COLUMNS))
+    instruments = [("INSTRUMENT", "TYPE", "MOTORS", "AXES OR PLACES")]
+    for it in _in_order(beamline):
+        made = [axis.name.removeprefix(f"{prefix}{it.name}:") for axis in it.axes]
+        made += it.positioner.places if it.positioner else ()
+        motors = ", ".join(map(str, it.motors))
+        instruments.append((prefix + it.name, it.kind, motors, ", ".join(made)))
+    rules = [("RULE", "MOTORS", "REQUIRE")]
+    for rule in beamline.rules:
+        motors = ", ".join(map("{}={}".format, rule.condition.names, rule.motors))
+        rules.append((prefix + rule.name, motors, rule.condition.text))
+    counts = [_count(len(beamline.axes), "axis", "axes")]
+    for items, one, many in (
+        (beamline.soft_axes, "soft axis", "soft axes"),
+        (beamline.instruments, "instrument", "instruments"),
+        (beamline.rules, "rule", "rules"),
+    ):
+        counts += [_count(len(items), one, many)] if items else []
+    tables = "\n".join(_aligned(rows) for rows in (axes, soft, instruments, rules) if rows[1:])
+    return f"{tables}{beamline.source}: {', '.join(counts)}, no errors"
+
+
+def _count(count: int, one: str, many: str) -> str:
+    return f"{count} {one if count == 1 else many}"
+
+
+def _axis_rows(axes: Sequence[AxisConfig], columns: Sequence[str]) -> list[Sequence[object]]:
+    rows: list[Sequence[object]] = [columns]
+    for axis in axes:
+        cells = dict(_fields(axis), CONTROLLER=axis.controller, CHANNEL=axis.channel)
+        rows.append([axis.name, *(cells.get(column, "") for column in columns[1:])])
+    return rows
+
+
+def _aligned(rows: Sequence[Sequence[object]]) -> str:
+    """Plain columns that never wrap or cut a name, so that they can be searched and pasted."""
+    texts = [[_cell(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    return "".join("  ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in texts)
 
 
 def _cell(value: object) -> str:

@@ -1,13 +1,16 @@
 """The [axes.NAME] tables, and the binding of every axis to a channel of a controller."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any, get_args, get_type_hints
 
 from drivers.contract import Access, Parameter
+from ioc.config import power
 from ioc.config.controllers import ControllerDraft, read_parameters
 from ioc.config.defaults import DEFAULTS, Defaults
-from ioc.config.draft import Draft, Given
+from ioc.config.derived_axes import make_soft, meaningful
+from ioc.config.draft import SECTION, SOFT_FIELDS, Draft, Given
 from ioc.config.problems import Report, nearest
 from ioc.config.toml_table import Table
 from ioc.motor.fields import COMMANDS, FIELDS, INERT, Field, FieldValue, Kind
@@ -20,7 +23,12 @@ _OPTIONS = tuple(
     Parameter(name, type(getattr(AxisOptions, name)), Access.CONFIG, "", choices=get_args(kind))
     for name, kind in get_type_hints(AxisOptions).items()
 )
-_KEYS = (*(it.name for it in (_CONTROLLER, _CHANNEL, DEFAULTS, *_OPTIONS)), "aliases", *FIELDS)
+_KEYS = (
+    *(it.name for it in (_CONTROLLER, _CHANNEL, DEFAULTS, SECTION, *_OPTIONS)),
+    "aliases",
+    *power.KEYS,
+    *FIELDS,
+)
 _MAGNITUDES = frozenset(
     (*IN_TURNS, *IN_TURNS.values(), *"JVEL HVEL ACCL ACCS BACC JAR DLY RTRY".split())
 )
@@ -47,8 +55,14 @@ class Binder:
     ) -> None:
         self._prefix, self._controllers, self._report = prefix, controllers, report
 
-    def bind(self, top: Table, records: list[Draft], all_loaded: bool) -> list[Draft]:
-        """Return every axis. Unless `all_loaded`, a table may be meant for a lost record."""
+    def bind(
+        self, top: Table, records: list[Draft], all_loaded: bool, doubtful: tuple[str, ...]
+    ) -> list[Draft]:
+        """Return every axis. `records` are those loaded, and the virtual axes.
+
+        A table may be meant for one that an error has lost: unless `all_loaded`, or if its name
+        starts with one of `doubtful`.
+        """
         by_name = {name: record for record in records for name in (*record.aliases, record.name)}
         overrides: dict[str, Table] = {}
         new_axes = []
@@ -56,27 +70,30 @@ class Binder:
         for own in top.named_tables("axes"):
             table, whole = defaults.under(own)
             draft = self._record_for(table, by_name, overrides)
+            unbound = "controller" not in table.entries
+            if draft and draft.is_soft_channel and unbound and not asyn_link(draft):
+                make_soft(draft, self._report)
             if draft is None:
+                if unbound and any(
+                    f"{it}{table.name}".startswith(doubtful) for it in ("", self._prefix)
+                ):
+                    continue
                 draft = Draft(self._prefix + table.name, table.place(), table.key())
                 new_axes.append(draft)
-                if "controller" not in table.entries and all_loaded and whole:
+                if unbound and all_loaded and whole:
                     self._report_no_controller(table, by_name)
             draft.sound &= whole
             self._read(table, draft, complete=whole and (all_loaded or draft.name in by_name))
         for table in defaults.unused():
             self._report.notice(table.place(), f"no axis uses [{table.key()}]")
-        soft = []
         for record in records:
-            if record.name in overrides:
+            if record.name in overrides or record.kind == "virtual":
                 continue
-            if record.values.get("DTYP") == "Soft Channel":
-                soft.append(record.name)
+            if record.is_soft_channel:
+                make_soft(record, self._report)
             else:
                 self._bind_to_out(record, None)
-        if soft:
-            self._report.notice(top.place(), f"skipped soft motors: {', '.join(soft)}")
-        skipped = set(soft)
-        return [record for record in records if record.name not in skipped] + new_axes
+        return records + new_axes
 
     def _record_for(
         self, table: Table, by_name: Mapping[str, Draft], overrides: dict[str, Table]
@@ -96,15 +113,24 @@ class Binder:
             table.error("controller", "missing (the NAME of a [controllers.NAME])")
             return
         like = nearest(table.name, records) or nearest(self._prefix + table.name, records)
-        table.error("controller", "missing, and no loaded record has this axis's name", like)
+        virtual = " or virtual axis" * any(it.kind == "virtual" for it in records.values())
+        cause = f"missing, and no loaded record{virtual} has this axis's name"
+        table.error("controller", cause, like)
 
     def _read(self, table: Table, draft: Draft, complete: bool) -> None:
+        if draft.kind != "real":
+            table = meaningful(table, draft, _KEYS)
         fields = _read_fields(table, draft)
         layers = (layer.entries for layer in reversed(table.layers or (table,)))
         draft.override(*({name: fields[name] for name in it if name in fields} for it in layers))
         draft.aliases.update(table.texts("aliases"))
         options: dict[str, Any] = table.settings(_OPTIONS)[0]
-        draft.options = AxisOptions(**options)
+        draft.options = replace(draft.options, **options)
+        if isinstance(section := table.get(SECTION), str):
+            draft.section = section
+        if draft.kind != "real":
+            return
+        power.read_power(table, draft)
         self._read_binding(table, draft, complete)
         controller = self._controllers.get(draft.controller or "")
         if controller and controller.config:
@@ -178,10 +204,11 @@ class Binder:
 
 def _read_fields(table: Table, draft: Draft) -> dict[str, Given]:
     fields = {}
+    live = ("OUT", *SOFT_FIELDS) if draft.kind == "soft" else ()
     for name, value in table.entries.items():
         if field := FIELDS.get(name):
             try:
-                parsed = _parse_field(field, value)
+                parsed = _parse_field(field, value, live)
             except ValueError as error:
                 like = nearest(value, field.choices) if isinstance(value, str) else None
                 table.error(name, str(error), like)
@@ -191,7 +218,8 @@ def _read_fields(table: Table, draft: Draft) -> dict[str, Given]:
     return fields
 
 
-def _parse_field(field: Field, value: object) -> FieldValue:
+def _parse_field(field: Field, value: object, live: Collection[str]) -> FieldValue:
+    """`live` are the fields that act on this axis, though not on most."""
     if not field.writable:
         raise ValueError("this field is read-only")
     if field.name in COMMANDS:
@@ -202,7 +230,7 @@ def _parse_field(field: Field, value: object) -> FieldValue:
     if field.kind is Kind.STRING and isinstance(value, str) and len(value.encode()) > field.length:
         raise ValueError(f"the text is longer than {field.length} bytes")
     parsed = field.parse(value)
-    if field.name in INERT and parsed != field.default:
+    if field.name in INERT and field.name not in live and parsed != field.default:
         raise ValueError(f"cannot be set: {INERT[field.name]}")
     if field.name in _MAGNITUDES and float(parsed) < 0:
         raise ValueError(f"{value} is negative")

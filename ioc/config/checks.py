@@ -3,7 +3,8 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from drivers.contract import Capabilities, Refused
 from ioc.config.axes import asyn_link
@@ -29,6 +30,15 @@ _AXIS_PVS = "-MsgTxt :ActualVelocity :Trace:Time :Trace:Position :Sim:Position :
 _ROUNDING = 1e-9
 
 
+class Claim(NamedTuple):
+    """The PVs that something other than an axis or a controller serves."""
+
+    stem: str
+    suffixes: Sequence[str]
+    place: Place
+    key: str
+
+
 def name_fault(name: str) -> str | None:
     """Why this cannot be a PV name or the start of one."""
     if illegal := _ILLEGAL_IN_NAME.search(name):
@@ -43,10 +53,13 @@ def check_names(
     util_prefixes: Mapping[str, Written],
     controllers: Mapping[str, ControllerDraft],
     axes: Sequence[Draft],
+    claims: Iterable[Claim],
     report: Report,
+    *,
+    runs: bool,
 ) -> Collection[str]:
     """Return the names that are served. Each must be legal, and no two PVs may share one."""
-    owners = dict.fromkeys((prefix + name for name in _IOC_PVS if controllers), "the IOC itself")
+    owners = dict.fromkeys((prefix + name for name in _IOC_PVS if runs), "the IOC itself")
 
     def claim(stem: str, suffixes: Sequence[str], place: Place, key: str) -> None:
         if fault := name_fault(stem) if stem or "" not in suffixes else "a PV name cannot be empty":
@@ -65,6 +78,8 @@ def check_names(
             own = (*_CONTROLLER_PVS, *(f":{p.pv_name}" for p in driver.parameters))
             claim(prefix + name, own, controller.place, f"controllers.{name}")
             suffixes[name] = (*_AXIS_PVS, *(f":{p.pv_name}" for p in driver.axis_type.parameters))
+    for each in claims:
+        claim(*each)
     for axis in axes:
         own = ("", *suffixes.get(axis.controller, _AXIS_PVS), *["_able"] * axis.serves_able)
         claim(axis.name, own, axis.place, axis.key)
@@ -111,6 +126,9 @@ def check_against_hardware(
             except Refused as error:
                 report.error(axis.place, axis.key, str(error))
                 continue
+            if axis.power and axis.power.auto_power and not capabilities.enable:
+                cause = f"{axis.controller} cannot switch its power"
+                report.error(*axis.power_keys["auto_power"], cause)
             for kind, given, text in _check_speeds(axis, capabilities, report):
                 notes[kind].append((given.place, f"{given.key}: {text}"))
     for alike in notes.values():

@@ -2,14 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from drivers.contract import Settings
-from ioc.config.model import AxisConfig
+from drivers.contract import Access, Parameter, Settings
+from ioc.config.model import AxisConfig, PowerConfig
 from ioc.config.problems import Place
 from ioc.motor.fields import FIELDS, FieldValue
 from ioc.motor.options import AxisOptions
 from ioc.motor.twins import twin
+
+SECTION = Parameter("section", str, Access.CONFIG, "Its heading on the screens", length=60)
+# Fields that act only on a soft motor, beside its OUT.
+SOFT_FIELDS = ("RLNK", "STOO", "DINP", "RINP", "LOCK")
 
 
 class Given(NamedTuple):
@@ -30,12 +34,21 @@ class Draft:
     parameters: Settings = field(default_factory=dict)
     options: AxisOptions = field(default_factory=AxisOptions)
     serves_able: bool = True
+    kind: Literal["real", "virtual", "soft"] = "real"
+    section: str = ""
+    power: PowerConfig | None = None
+    power_keys: dict[str, tuple[Place, str]] = field(default_factory=dict)
+    soft_fields: dict[str, Given] = field(default_factory=dict)  # as written, until it proves soft
     # False once an error has left a value unknown: checks that rest on it would only mislead.
     sound: bool = True
 
     @property
     def values(self) -> dict[str, FieldValue]:
         return {name: given.value for name, given in self.fields.items()}
+
+    @property
+    def is_soft_channel(self) -> bool:
+        return self.values.get("DTYP") == "Soft Channel"
 
     def override(self, *layers: Mapping[str, Given]) -> None:
         """Set each layer in turn, and drop earlier fields that say the same in another way."""
@@ -63,6 +76,8 @@ class Draft:
             tuple(self.aliases),
             None if device_type is None else str(device_type),
             self.serves_able,
+            section=self.section,
+            power=self.power,
         )
 
 

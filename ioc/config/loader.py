@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING
 
 from drivers.parameter import Access, Parameter
 from drivers.text import TextError, read_text
-from ioc.config import checks, neighbours
+from ioc.config import checks, neighbours, power
 from ioc.config.axes import Binder
 from ioc.config.controllers import ControllerDraft, read_controllers
 from ioc.config.draft import Draft
+from ioc.config.instruments import Instruments
 from ioc.config.macros import Macros, parse_definitions
 from ioc.config.model import Beamline
 from ioc.config.problems import ConfigError, Place, Problem, Report
+from ioc.config.rules import read_rules, rule_claims
 from ioc.config.toml_table import Table, parse_toml
 
 if TYPE_CHECKING:
@@ -28,7 +30,18 @@ _STATE_DIR, _PUT_LOG = (
     for name in ("state_dir", "put_log")
 )
 _FILE = Parameter("file", str, Access.CONFIG, "what to load", required=True, length=_PATH_LENGTH)
-_TOP_KEYS = ("prefix", "state_dir", "writers", "put_log", "controllers", "defaults", "axes", "load")
+_TOP_KEYS = (
+    "prefix",
+    "state_dir",
+    "writers",
+    "put_log",
+    "controllers",
+    "defaults",
+    "axes",
+    "load",
+    "instruments",
+    "rules",
+)
 _LOAD_KEYS = ("file", "macros", "include_path")
 
 _FIRST_STATEMENT = re.compile(r"^[^\S\n]*([^#\s].*)", re.MULTILINE)
@@ -94,15 +107,19 @@ def _load_toml(top: Table, macros: Macros, include_path: Sequence[Path]) -> Beam
     put_log, state_dir = _read_path(top, _PUT_LOG), _read_path(top, _STATE_DIR)
     controllers = read_controllers(top)
     binder = Binder(prefix, controllers, report)
-    if database := _read_loads(top, macros, include_path):
-        axes = binder.bind(top, database.motors(top.file), database.complete)
-    else:
-        axes = binder.bind(top, [], all_loaded=True)
-    if not axes:
+    instruments = Instruments(top, prefix)
+    database = _read_loads(top, macros, include_path)
+    records = database.motors(top.file) if database else []
+    all_loaded = database is None or database.complete
+    axes = binder.bind(top, records + instruments.axes, all_loaded, instruments.doubtful)
+    rules = read_rules(top, instruments.connect(axes, all_loaded))
+    claims = [*instruments.claims(), *rule_claims(top, prefix)]
+    if not axes and not claims:
         report.notice(top.place(), "there is no axis")
     configs = {name: draft.config for name, draft in controllers.items() if draft.config}
     beamline = Beamline(top.file, prefix, configs, (), writers, put_log, state_dir)
-    return _finish(beamline, controllers, axes, database, report)
+    beamline = _finish(beamline, controllers, axes, database, report, claims)
+    return replace(beamline, instruments=instruments.finish(), rules=rules)
 
 
 def _finish(
@@ -111,21 +128,25 @@ def _finish(
     axes: Sequence[Draft],
     database: "Database | None",
     report: Report,
+    claims: Sequence[checks.Claim] = (),
 ) -> Beamline:
     """Check the axes against each other, the hardware and the site's other records."""
     records = database.records.written if database else {}
     for axis in axes:
         checks.check_resolution(axis, report)
     neighbours.settle_switches(records, axes, report)
-    util = neighbours.motor_util_prefixes(records, beamline.prefix if controllers else None)
-    served = checks.check_names(beamline.prefix, util, controllers, axes, report)
+    runs = bool(controllers or claims) or any(axis.kind == "soft" for axis in axes)
+    util = neighbours.motor_util_prefixes(records, beamline.prefix if runs else None)
+    served = checks.check_names(beamline.prefix, util, controllers, axes, claims, report, runs=runs)
+    power.check_brakes(axes, report)
     checks.check_against_hardware(controllers, axes, report)
     report.raise_errors()
     checks.note_links(axes, report)
     others = neighbours.left_over(records, axes, served, report)
     return replace(
         beamline,
-        axes=tuple(axis.finish() for axis in axes),
+        axes=tuple(axis.finish() for axis in axes if axis.kind == "real"),
+        soft_axes=tuple(axis.finish() for axis in axes if axis.kind == "soft"),
         notices=tuple(report.notices),
         util_prefixes=tuple(util),
         others=others,

@@ -6,6 +6,7 @@ from ipaddress import IPv4Network
 from pathlib import Path
 
 from drivers.contract import Controller, Settings
+from ioc.config.instrument_model import InstrumentConfig, RuleConfig
 from ioc.config.written import Written
 from ioc.motor.fields import FieldValue
 from ioc.motor.options import AxisOptions
@@ -25,9 +26,24 @@ class ControllerConfig:
 
 
 @dataclass(frozen=True)
+class BrakeConfig:
+    release: str  # a whole PV name, of this IOC or another
+    released: str | None = None  # None if nothing confirms it
+    timeout_s: float = 5.0
+
+
+@dataclass(frozen=True)
+class PowerConfig:
+    auto_power: bool = False
+    on_delay_s: float = 0.0
+    off_delay_s: float = 0.0
+    brake: BrakeConfig | None = None
+
+
+@dataclass(frozen=True)
 class AxisConfig:
     name: str  # the whole PV name
-    controller: str | None  # None only in a bare database, which can be checked but not run
+    controller: str | None  # None on a virtual or soft axis, and in a bare database
     channel: int  # from 0
     fields: Mapping[str, FieldValue]  # only those given, parsed; a menu holds its index
     parameters: Settings = field(default_factory=dict)
@@ -35,6 +51,8 @@ class AxisConfig:
     aliases: tuple[str, ...] = ()
     device_type: str | None = None  # the DTYP that was given, which may be any other IOC's
     serves_able: bool = True  # false if the site's own `_able` record does what ours does not
+    section: str = ""  # the heading that it has on the screens
+    power: PowerConfig | None = None  # None with neither automatic power nor a brake
 
 
 @dataclass(frozen=True)
@@ -51,3 +69,6 @@ class Beamline:
     others: tuple[Written, ...] = ()  # the loaded records that this IOC does not serve
     files: tuple[Path, ...] = ()  # all that were read
     breaktables: tuple[str, ...] = ()
+    instruments: tuple[InstrumentConfig, ...] = ()  # each after those whose axes it moves
+    soft_axes: tuple[AxisConfig, ...] = ()  # the loaded motors whose DTYP is Soft Channel
+    rules: tuple[RuleConfig, ...] = ()

@@ -5,7 +5,7 @@ from collections import Counter
 from functools import lru_cache
 from pathlib import Path
 
-from ioc.config.draft import Draft, Given
+from ioc.config.draft import SOFT_FIELDS, Draft, Given
 from ioc.config.escapes import unescaped
 from ioc.config.files import report_faults
 from ioc.config.macros import MARK, faults, unmarked
@@ -81,6 +81,8 @@ class Records:
             self.written[name].parts.append(part)
 
     def set_field(self, motor: Draft, name: str, text: str, place: Place) -> None:
+        if name in SOFT_FIELDS:
+            motor.soft_fields[name] = Given(unescaped(text), place, f"{motor.key}.{name}")
         if MARK in text and MARK not in name and _is_never_used(name):
             self.skip_text(text, place)
             return
@@ -132,7 +134,11 @@ class Records:
         if others := Counter(it.kind for it in self.written.values() if it.kind != "motor"):
             counts = ", ".join(f"{count} {kind}" for kind, count in others.most_common())
             parts.append(f"skipped records of other types: {counts}")
-        parts += (f"{reason}: {', '.join(names)}" for reason, names in self._skipped_fields.items())
+        hard = [it for it in self.motors.values() if it.soft_fields and not it.is_soft_channel]
+        used = set(SOFT_FIELDS).difference(*(it.soft_fields for it in hard))
+        for reason, names in self._skipped_fields.items():
+            if skipped := [name for name in names if name not in used]:
+                parts.append(f"{reason}: {', '.join(skipped)}")
         return "; ".join(parts)
 
 

@@ -106,6 +106,16 @@ class Table:
         for index, item in enumerate(items):
             yield item, self.place(key, index)
 
+    def inner(self, key: str, example: str) -> "Table | None":
+        """The table that a key holds, or None if it holds something else."""
+        if not isinstance(entries := self.entries[key], dict):
+            self.error(key, f"{entries!r} is not a table, such as {example}")
+            return None
+        return self._home((key,))._child(entries, key)
+
+    def without(self, keys: Collection[str]) -> "Table":
+        return replace(self, entries={k: v for k, v in self.entries.items() if k not in keys})
+
     def named_tables(self, key: str) -> Iterator["Table"]:
         tables = self.entries.get(key, {})
         if not isinstance(tables, dict):

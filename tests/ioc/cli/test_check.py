@@ -82,3 +82,37 @@ def test_toml_does_not_import_lark(tmp_path):
 @pytest.mark.parametrize("substitutions", [False, True])
 def test_the_benchmark_runs(substitutions):
     assert load_seconds(20, substitutions=substitutions) > 0
+
+
+def test_instruments_and_rules_are_listed(check):
+    text = """
+        prefix = "P:"
+        [instruments.pick]
+        type = "positioner"
+        motors = ["s:X:SIZE"]
+        tolerance = 0.1
+        positions = { Shut = 0, Open = 5 }
+        [instruments.s]
+        type = "slit"
+        x_plus = "ca://A"
+        x_minus = "ca://B"
+        [rules.apart]
+        motors = { gap = "s:X:SIZE" }
+        require = "gap >= 0"
+        message = "The blades would touch"
+    """
+    assert check(write("ioc.toml", text))[1].splitlines() == [
+        "INSTRUMENT  TYPE        MOTORS          AXES OR PLACES",
+        "P:pick      positioner  P:s:X:SIZE      Shut, Open",
+        "P:s         slit        ca://A, ca://B  X:SIZE, X:CENTRE",
+        "",
+        "RULE     MOTORS          REQUIRE",
+        "P:apart  gap=P:s:X:SIZE  gap >= 0",
+        "ioc.toml: 0 axes, 2 instruments, 1 rule, no errors",
+    ]
+    listed = json.loads(check("ioc.toml", "--json")[1])
+    pick, slit = listed["instruments"]
+    assert (listed["axes"], pick["positions"]) == ([], {"Shut": [0], "Open": [5]})
+    assert slit["motors"] == ["ca://A", "ca://B"]
+    assert slit["axes"][0] == {"name": "P:s:X:SIZE", "aliases": [], "fields": {}}
+    assert listed["rules"][0]["motors"] == {"gap": "P:s:X:SIZE"}

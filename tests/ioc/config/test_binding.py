@@ -133,11 +133,11 @@ def test_errors_of_all_files_come_together():
     }
 
 
-def test_a_soft_motor_is_skipped_unless_it_is_rebound():
+def test_a_soft_motor_needs_no_controller_unless_it_is_rebound():
     soft = {"out": "calc.A PP", "DTYP": "Soft Channel"}
     beamline = load(site(**soft))
     assert beamline.axes == ()
-    assert "ioc.toml: note: skipped soft motors: P:m" in beamline.notices
+    assert [axis.name for axis in beamline.soft_axes] == ["P:m"]
     assert list(axes_of(site('[axes.m]\ncontroller = "rack"\nchannel = 0', **soft))) == ["P:m"]
 
 

@@ -106,7 +106,7 @@ def test_an_impossible_speed_that_is_never_used_is_a_note(keys, field):
 
 @pytest.mark.parametrize(
     ("key", "nearest"),
-    [("brake", None), ("alias_of", None), ("speed", None), ("VELOCITY", "VELO"), ("MERS", "MRES")],
+    [("clutch", None), ("alias_of", None), ("speed", None), ("VELOCITY", "VELO"), ("MERS", "MRES")],
 )
 def test_a_key_is_suggested_only_where_one_is_close(key, nearest):
     assert problem_of(site("", f"[axes.m]\n{key} = 1")).nearest == nearest
@@ -114,7 +114,7 @@ def test_a_key_is_suggested_only_where_one_is_close(key, nearest):
 
 def test_what_base_lacks_is_guarded_and_nothing_is_left_out():
     records = """
-        record(motor, "soft") { field(DTYP, "Soft Channel") }
+        record(busy, "b") { field(DESC, "Busy") }
         record(scalcout, "s") { field(CALC, "a") }
         record(ai, "t") { field(DTYP, "asynFloat64") field(PREC, "$(NO)") }
         record(ai, "gone") record("#", "gone")
@@ -122,7 +122,7 @@ def test_what_base_lacks_is_guarded_and_nothing_is_left_out():
     text, remarks = others_database(load(site(records)))
     lines = [line for line in text.splitlines() if line and line[0] != "#"]
     assert (len(lines), all(line.startswith(GUARD) for line in lines)) == (10, True)
-    assert remarks[1].endswith("1 motor, 1 scalcout, 1 asynFloat64")
+    assert remarks[1].endswith("1 busy, 1 scalcout, 1 asynFloat64")
 
 
 def test_an_undefined_macro_in_a_record_for_base_is_an_error():

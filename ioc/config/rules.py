@@ -1,0 +1,49 @@
+"""The [rules.NAME] tables."""
+
+from collections.abc import Iterator
+
+from ioc.config.checks import Claim
+from ioc.config.geometries import named_motors
+from ioc.config.instrument_model import RuleConfig
+from ioc.config.motor_names import MotorNames, text_key
+from ioc.config.toml_table import Table
+from ioc.instruments.conditions import Condition, FormulaError
+
+_REQUIRE = text_key("require", 'a condition, such as "a - b >= 20"', required=True, length=10**6)
+_MESSAGE = text_key("message", "What a refusal says", length=200)
+_PVS = (":Holds", ":Override")
+
+
+def read_rules(top: Table, names: MotorNames) -> tuple[RuleConfig, ...]:
+    return tuple(rule for table in top.named_tables("rules") if (rule := _read(table, names)))
+
+
+def rule_claims(top: Table, prefix: str) -> Iterator[Claim]:
+    for table in top.named_tables("rules"):
+        yield Claim(prefix + table.name, _PVS, table.place(), table.key())
+
+
+def _read(table: Table, names: MotorNames) -> RuleConfig | None:
+    table.refuse_unknown(("motors", _REQUIRE.name, _MESSAGE.name))
+    if not table.name:
+        table.report.error(table.place(), table.key(), "a rule needs a name")
+    mentions, text, message = named_motors(table), table.get(_REQUIRE), table.get(_MESSAGE)
+    if mentions is None:
+        return None
+    motors = names.resolve_all(list(mentions.values()))
+    if not isinstance(text, str):
+        return None
+    try:
+        condition = Condition(text, list(mentions))
+    except FormulaError as error:
+        table.error("require", str(error))
+        return None
+    for name, each in mentions.items():
+        if name not in condition.used:
+            table.report.error(each.place, each.key, f"the condition does not use {name}")
+    if motors is None:
+        return None
+    if all(motor.remote for motor in motors):
+        text = f"[{table.key()}] has no motor of this IOC, which cannot hold back other clients"
+        table.report.notice(table.place(), text)
+    return RuleConfig(table.name, condition, motors, str(message or f"{condition.text} must hold"))
