@@ -1,0 +1,62 @@
+"""What real clients make of each way in which a request can fail to arrive."""
+
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import cache
+
+import pytest
+
+from tests.ca_client import client_of
+from tests.clients.bench import PROTOCOLS, Bench, cases_of, configuration, mover
+from tests.clients.causes import CAUSES, LAST
+from tests.server import PATIENCE_S, serve
+
+ALL = CAUSES | LAST
+CASES = [case for each in PROTOCOLS for item in ALL.items() for case in cases_of(each, *item)]
+
+pytestmark = [pytest.mark.timeout(600), pytest.mark.xdist_group("outcomes")]
+
+
+def play_all(protocol, folder):
+    """Each cause's future, with what was seen of its cases. They are played side by side."""
+    futures, movers, config = {}, {}, folder / "beamline.toml"
+    config.write_text(configuration(protocol, ALL))
+    with ExitStack() as stack:
+        ioc = stack.enter_context(serve("run", config, "--sim", *PROTOCOLS[protocol].flags))
+        operator = stack.enter_context(client_of(ioc))
+        for library in PROTOCOLS[protocol].libraries:
+            axes = [c.axis for c in CASES if (c.protocol, c.library) == (protocol, library)]
+            movers[library] = stack.enter_context(mover(ioc, library, protocol, axes))
+        for each in movers.values():
+            each.report_on("client").result(2 * PATIENCE_S)
+        for causes, at_once in ((CAUSES, len(CAUSES)), (LAST, 1)):
+            with ThreadPoolExecutor(at_once) as pool:
+                for name, cause in causes.items():
+                    bench = Bench(protocol, name, cause, ioc, operator, movers)
+                    futures[name] = pool.submit(bench.play)
+        assert "Traceback" not in ioc.output
+    return futures
+
+
+@pytest.fixture(scope="module")
+def plays(tmp_path_factory):
+    """Gives the future of `play_all`, so that it runs once for a protocol even if it fails."""
+    with ThreadPoolExecutor(1) as pool:
+        yield cache(lambda name: pool.submit(play_all, name, tmp_path_factory.mktemp(name)))
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.protocol}-{case.name}")
+def test_a_client_learns_the_outcome(case, plays):
+    cause = ALL[case.cause]
+    seen = plays(case.protocol).result()[case.cause].result()[case]
+    alarmed = cause.alarms == "always" or (cause.alarms == "strict" and case.strict)
+    if case.library == "pyepics":  # it looks at no alarm
+        assert seen.outcome == "completed"
+    else:
+        fails = alarmed or (cause.on_switch and case.library == "ophyd")
+        assert seen.outcome == ("failed" if fails else "succeeded")
+    if cause.message is not None:
+        assert cause.message in seen.message if cause.message else not seen.message
+        assert seen.severity is None or bool(seen.severity) == alarmed
+    if cause.ends_at is not None:
+        assert seen.position == pytest.approx(cause.ends_at)
