@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from pytest import approx
 
@@ -5,6 +7,7 @@ from ioc.config import load
 from ioc.config.instrument_model import MotorRef
 from ioc.config.model import BrakeConfig, PowerConfig
 from tests.ioc.config.support import RACK, problem_of, problems_of, write
+from tests.server import ROOT
 
 pytestmark = pytest.mark.usefixtures("fake_drivers")
 
@@ -276,3 +279,34 @@ def test_mistakes_in_a_soft_motor():
     path = soft('field(STOO, "$(NO)")\nfield(LOCK, "Maybe")', '[axes.m]\nhoming = "off"')
     told = {(it.file.name, it.line, it.key) for it in problems_of(path)}
     assert told == {("m.db", 2, "$(NO)"), ("m.db", 3, "P:m.LOCK"), ("ioc.toml", 5, "axes.m.homing")}
+
+
+def documented():
+    """Every example of the manual in one file, with each motor in another IOC."""
+    page = (ROOT / "docs" / "instruments.md").read_text()
+    blocks = re.findall(r"```toml\n(\[(?:instruments|rules|axes\.\").*?)```", page, re.S)
+    motors = "outboard|inboard|j1|j2|j3|left|right|wheel|detector_z|beam_stop"
+    return re.sub(f'"({motors})"', r'"ca://\1"', "".join(blocks))
+
+
+def test_the_examples_of_the_manual_load():
+    beamline = load(write("ioc.toml", documented()))
+    assert {it.name for it in beamline.instruments} >= {"slit", "table", "gantry", "filter"}
+    assert beamline.rules[0].name == "detector_clear"
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    ["true", "[]", "[[1]]", "{}", "{ a = {} }", "[{}]", "1 1", "9" * 400],
+    ids=lambda text: text[:10],
+)
+def test_a_value_of_the_wrong_kind_is_an_error_on_any_key(wrong):
+    brake = 'brake = { release = "A", timeout_s = 1 }\npower_on_delay_s = 1'
+    text = ioc(
+        documented() + MONO + 'd_spacing = 3\ngap = "b"\nbeam_offset = 9', a=brake
+    ).read_text()
+    for value in re.finditer(r'(?<== )(?:"[^"]*"|[-\d.]+|\{.*\}|\[.*\])(?=,| }| *(#.*)?\n)', text):
+        line = text[text.rfind("\n", 0, value.start()) + 1 : value.start()]
+        if not line.startswith(("aliases", "channel", "controller", "LLM", "HLM", "url")):
+            changed = text[: value.start()] + wrong + text[value.end() :]
+            assert problems_of(write("ioc.toml", changed)), line

@@ -58,3 +58,19 @@ def test_the_examples_are_strict_and_the_demo_is_not(path):
     real = [axis for axis in beamline.axes if axis.controller]
     assert {axis.options.strict for axis in real} == {path.name != "demo.toml"}
     assert not beamline.notices
+
+
+def test_auto_power_needs_a_controller_that_can_switch_its_power():
+    text = """
+        [controllers.c]
+        type = "{}"
+        url = "{}"
+        [axes.m]
+        controller = "c"
+        channel = 0
+        auto_power = true
+    """
+    (axis,) = load(write("ioc.toml", text.format("smsipc", "/dev/null"))).axes
+    assert axis.power.auto_power
+    problem = problem_of(write("ioc.toml", text.format("smc30", "/dev/null")))
+    assert (problem.line, problem.cause) == (7, "c cannot switch its power")
