@@ -98,11 +98,12 @@ def import_(
 ) -> None:
     """Take positions and settings from autosave files. The IOC must not be running."""
     beamline, path = _locate(context, _Choice(config, state_dir, sim), to_read=False)
-    names = None
+    names, without_able = None, set()
     if beamline:
+        without_able = {axis.name for axis in beamline.axes if not axis.serves_able}
         names = {name: axis.name for axis in beamline.axes for name in (axis.name, *axis.aliases)}
     try:
-        found = autosave.sort_entries(autosave.read_entries(files), names)
+        found = autosave.sort_entries(autosave.read_entries(files), names, without_able)
         if not found.fields:
             whose = f" of {beamline.source}" if beamline else ""
             raise autosave.AutosaveError(f"None of the {len(found.unused)} PVs is an axis{whose}")

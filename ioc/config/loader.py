@@ -110,7 +110,8 @@ def _load_toml(top: Table, macros: Macros, include_path: Sequence[Path]) -> Beam
     instruments = Instruments(top, prefix)
     database = _read_loads(top, macros, include_path)
     records = database.motors(top.file) if database else []
-    all_loaded = database is None or database.complete
+    # Without its prefix, a table may not find the record that it is meant for.
+    all_loaded = database is None or (database.complete and prefix == top.entries.get("prefix", ""))
     axes = binder.bind(top, records + instruments.axes, all_loaded, instruments.doubtful)
     rules = read_rules(top, instruments.connect(axes, all_loaded))
     claims = [*instruments.claims(), *rule_claims(top, prefix)]

@@ -51,7 +51,7 @@ def others_database(beamline: Beamline) -> tuple[str, list[str]]:
                 report.error(record.place, reference, cause)
         lines += [*(GUARD * bool(need) + unmarked(line) for line in text), ""]
     report.raise_errors()
-    notes = [f"wrote {len(beamline.others)} records"]
+    notes = [f"wrote {len(beamline.others)} record{'s' * (len(beamline.others) != 1)}"]
     if needs:
         counts = ", ".join(f"{count} {need}" for need, count in needs.most_common())
         notes.append(f'these need more than EPICS base, and load only with "MODULES=": {counts}')

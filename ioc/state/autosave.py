@@ -1,7 +1,7 @@
 """Read and write the .sav files of the EPICS autosave module."""
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -17,6 +17,7 @@ _WITHOUT_ESCAPES = "Exported by motorioc - "  # the heading that release 1.0 wro
 # Only a motor record has these, which tells motors apart when there is no configuration.
 _TELLTALES = frozenset(("DVAL", "MRES", "UREV", "DHLM", "DLLM", "VELO", "OFF", "HLM", "LLM"))
 _DERIVED = ("UREV", "HLM", "LLM", "VAL", "RVAL", *PER_TURN)
+_ABLE = {"0": 0, "Enable": 0, "1": 1, "Disable": 1}
 # The C record saves these as 0 when they were never set; our defaults work, and 0 does not.
 _ZERO_IS_UNSET = "VELO VMAX BVEL JVEL HVEL ACCL ACCS BACC JAR ERES TWV".split()
 
@@ -62,13 +63,23 @@ def read_entries(paths: Sequence[Path]) -> list[Entry]:
     return entries
 
 
-def sort_entries(entries: Iterable[Entry], axes: Mapping[str, str] | None) -> Imported:
+def sort_entries(
+    entries: Iterable[Entry], axes: Mapping[str, str] | None, without_able: Collection[str] = ()
+) -> Imported:
     """`axes` gives the axis for each name and alias. With None, take whatever looks like one."""
     split = [(entry, *_record_and_field(entry.pv)) for entry in entries]
     if axes is None:
         axes = {record: record for _, record, name in split if name in _TELLTALES}
     result, problems = Imported(), []
     for entry, record, name in split:
+        stem = record.removesuffix("_able")
+        is_able = name == "VAL" and record not in axes and stem in axes
+        if is_able and axes[stem] not in without_able:
+            if (state := _ABLE.get(entry.text)) is None:
+                problems.append(f"{entry.place}: {entry.pv}: {entry.text!r} is neither 0 nor 1")
+            else:
+                result.fields.setdefault(axes[stem], {}).update(DISP=state, DISA=state)
+            continue
         if record not in axes or name not in (*SAVED, *_DERIVED, "DVAL"):
             result.unused.append(entry.pv)
             continue

@@ -116,3 +116,10 @@ def test_instruments_and_rules_are_listed(check):
     assert slit["motors"] == ["ca://A", "ca://B"]
     assert slit["axes"][0] == {"name": "P:s:X:SIZE", "aliases": [], "fields": {}}
     assert listed["rules"][0]["motors"] == {"gap": "P:s:X:SIZE"}
+
+
+def test_no_text_of_a_file_reaches_the_terminal_raw(check):
+    _, table, _ = check(write("a.db", r'record(motor, "m") { field(EGU, "\033[2J") }'))
+    _, _, errors = check(write("a.toml", r'"\u001b[2J" = 1'))
+    assert r"\x1b[2J" in table
+    assert r"a.toml:1: \x1b[2J: unknown key" in errors

@@ -128,3 +128,10 @@ def test_what_base_lacks_is_guarded_and_nothing_is_left_out():
 def test_an_undefined_macro_in_a_record_for_base_is_an_error():
     with pytest.raises(ConfigError, match=r"s\.db:2: \$\(NO\): undefined macro"):
         others_database(load(site('record(ai, "t") { field(PREC, "$(NO)") }')))
+
+
+@pytest.mark.parametrize("line", ['prefix =\xa0"A:"', 'prefix = "A B"', "prefix = 1"])
+def test_a_bad_prefix_is_not_also_blamed_on_the_tables_that_need_it(line):
+    path = site("", "[axes.m]\nPREC = 1")
+    write(path, path.read_text().replace('prefix = "A:"', line))
+    assert problem_of(path).line == 1

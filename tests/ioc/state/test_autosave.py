@@ -80,3 +80,13 @@ def test_any_text_comes_back_from_an_export(tmp_path, text):
 def test_escapes_are_read_as_their_writer_meant_them(tmp_path, heading, written, text):
     sav = f"# autosave R5.3\t{heading}\nm.OFF 0\nm.DESC {written}\n<END>\n"
     assert sorted_from(tmp_path, sav).fields["m"]["DESC"] == text
+
+
+def test_a_saved_able_switches_its_axis_unless_the_site_keeps_that_record():
+    lines = {"a_able.VAL": "1", "b_able": "0", "c_able.VAL": "1", "a_able.DESC": "x", "d_able": "1"}
+    entries = [autosave.Entry(pv, text, "a.sav:1") for pv, text in lines.items()]
+    found = autosave.sort_entries(entries, {name: name for name in "abc"}, without_able={"c"})
+    assert found.fields == {"a": {"DISP": 1, "DISA": 1}, "b": {"DISP": 0, "DISA": 0}}
+    assert found.unused == ["c_able.VAL", "a_able.DESC", "d_able"]
+    with pytest.raises(autosave.AutosaveError, match="'2' is neither 0 nor 1"):
+        autosave.sort_entries([autosave.Entry("a_able", "2", "a.sav:1")], {"a": "a"})
