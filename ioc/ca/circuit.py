@@ -14,7 +14,7 @@ from caproto import AccessRights
 
 from ioc.ca import dbr, limits, wire
 from ioc.ca.discovery import search_reply
-from ioc.ca.outbox import Monitor, Outbox, reading
+from ioc.ca.outbox import Monitor, Outbox, denial, reading
 from ioc.ca.wire import Command, ProtocolError, Request, Status
 from ioc.channels.door import Door, Rights
 from ioc.channels.put_log import Outcome
@@ -27,14 +27,24 @@ log = logging.getLogger(__name__)
 
 _MASK = struct.Struct(">12xH")  # behind three obsolete deadbands
 _NAME_CHARACTERS = 64
-_RIGHTS = {Rights.READ: AccessRights.READ, Rights.WRITE: AccessRights.READ | AccessRights.WRITE}
+_RIGHTS = {
+    Rights.NONE: AccessRights.NO_ACCESS,
+    Rights.READ: AccessRights.READ,
+    Rights.WRITE: AccessRights.READ | AccessRights.WRITE,
+}
 _STATUS = {Outcome.DONE: Status.NORMAL, Outcome.DENIED: Status.NOWTACCESS}
 
 
 @dataclass(slots=True, eq=False)
 class OpenChannel(Target):
     client_id: int
+    rights: Rights  # as the client was last told
+    unwatch: Callable[[], None] | None = None
     monitors: dict[int, Monitor] = field(default_factory=dict)
+
+
+def _rights_message(target: OpenChannel) -> bytes:
+    return wire.message(Command.ACCESS_RIGHTS, 0, 0, target.client_id, _RIGHTS[target.rights])
 
 
 class Host(Protocol):
@@ -146,7 +156,8 @@ class Circuit(asyncio.Protocol):
         self._outbox.send(wire.echo(request))
 
     def _user_name(self, request: Request) -> None:
-        self.client.user = from_c_string(request.payload)[:_NAME_CHARACTERS]
+        if not self._channels:  # as in base: its rights were worked out under the old name
+            self.client.user = from_c_string(request.payload)[:_NAME_CHARACTERS]
 
     def _host_name(self, request: Request) -> None:
         self.client.host = from_c_string(request.payload)[:_NAME_CHARACTERS]
@@ -165,19 +176,29 @@ class Circuit(asyncio.Protocol):
         name, client_id = from_c_string(request.payload), request.channel_id
         view = None
         if len(self._channels) < limits.CHANNELS:
-            view = self._host.door.directory.look_up(name)
+            view = self._host.door.directory.look_up_filtered(name)
         else:
             self._warn_once(f"has its limit of {limits.CHANNELS} channels")
         if view is None:
             self._outbox.send(bytes(caproto.CreateChFailResponse(client_id)))
             return
         server_id = self._new_id()
-        self._channels[server_id] = OpenChannel(name, view, Sender(self.client), client_id)
-        rights = _RIGHTS[self._host.door.rights(self.client, view)]
+        rights = self._host.door.rights(self.client, view)
+        target = OpenChannel(name, view, Sender(self.client), client_id, rights)
+        self._channels[server_id] = target
+        target.unwatch = self._host.door.watch_rights(view, partial(self._recheck, target))
         self._outbox.send(
-            wire.message(Command.ACCESS_RIGHTS, 0, 0, client_id, rights)
+            _rights_message(target)
             + wire.message(request.command, dbr.NATIVE[view.kind], view.count, client_id, server_id)
         )
+
+    def _recheck(self, target: OpenChannel) -> None:
+        rights = self._host.door.rights(self.client, target.view)
+        if rights is not target.rights:
+            target.rights = rights
+            self._outbox.send_rights(target.client_id, _rights_message(target))
+            for monitor in target.monitors.values():
+                monitor.set_readable(rights is not Rights.NONE)
 
     def _new_id(self) -> int:
         while True:
@@ -203,6 +224,9 @@ class Circuit(asyncio.Protocol):
 
     def _clear(self, target: OpenChannel) -> None:
         target.sender.leave()
+        if target.unwatch:
+            target.unwatch()
+            self._outbox.forget_rights(target.client_id)
         while target.monitors:
             self._end_monitor(target.monitors.popitem()[1])
 
@@ -232,10 +256,22 @@ class Circuit(asyncio.Protocol):
         command, data_type, elements, _, request_id, _ = request
 
         def answer() -> None:
-            if not target.sender.gone:
+            if target.sender.gone:
+                return
+            if target.rights is not Rights.NONE:
                 self._outbox.send(reading(command, target.view, data_type, elements, request_id))
+            elif command == Command.READ:  # its reply has no room for a status
+                self._refuse(target, request, Status.NORDACCESS, "no read access")
+            else:
+                self._outbox.send(denial(command, data_type, elements, request_id))
 
         if self._check_readable(target, request):
+            self._when_ready(target, answer)
+
+    def _when_ready(self, target: OpenChannel, answer: Callable[[], None]) -> None:
+        if target.rights is Rights.NONE:
+            answer()  # and no controller is asked
+        else:
             self._reads.when_ready(target.view, answer)
 
     def _check_readable(self, target: OpenChannel, request: Request) -> bool:
@@ -260,7 +296,8 @@ class Circuit(asyncio.Protocol):
             self._warn_once(f"has its limit of {limits.MONITORS} monitors")
             self._refuse(target, request, Status.ALLOCMEM, "too many monitors")
             return
-        monitor = Monitor(self._outbox, target.view, request, *_MASK.unpack_from(request.payload))
+        (mask,), readable = _MASK.unpack_from(request.payload), target.rights is not Rights.NONE
+        monitor = Monitor(self._outbox, target.view, request, mask, readable)
         target.monitors[monitor.id] = monitor
         self._monitor_count += 1
 
@@ -268,7 +305,7 @@ class Circuit(asyncio.Protocol):
             if target.monitors.get(monitor.id) is monitor:
                 target.view.channel.attach(monitor)
 
-        self._reads.when_ready(target.view, start)
+        self._when_ready(target, start)
 
     def _unsubscribe(self, request: Request) -> None:
         # A client also cancels a subscription that was refused.

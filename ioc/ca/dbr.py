@@ -71,7 +71,7 @@ def encode(view: View, data_type: int, count: int) -> tuple[int, bytes]:
     Raises ValueError if the value is a text that is no number.
     """
     channel = view.channel
-    if view.count == 1 and (pack := _SCALARS.get(data_type)):
+    if view.count == 1 and not view.uncut and (pack := _SCALARS.get(data_type)):
         alarm = channel.alarm
         try:
             if data_type < 7:
@@ -88,7 +88,8 @@ def encode(view: View, data_type: int, count: int) -> tuple[int, bytes]:
     if data_type >= len(_METADATA):
         return 1, _special(view, data_type)
     form, element = divmod(data_type, 7)
-    data = _strings(channel) if element == _STRING else _numbers(view, element)
+    value = view.part if view.uncut else channel.value
+    data = _strings(channel, value) if element == _STRING else _numbers(view, value, element)
     size = _DTYPES[element].itemsize
     count = count or min(len(data) // size, view.count)
     # libca ignores an event with no payload, so an empty array still carries one element.
@@ -105,9 +106,11 @@ def blank(data_type: int, count: int) -> bytes:
 
 def _special(view: View, data_type: int) -> bytes:
     if data_type == ChannelType.CLASS_NAME:
-        return _strings(view.record.get_field("RTYP"))
+        record_type = view.record.get_field("RTYP")
+        return _strings(record_type, record_type.value)
     alarm = view.channel.alarm
-    return struct.pack(">4h40s", alarm.status, alarm.severity, 1, 0, _strings(view.channel))
+    text = _strings(view.channel, view.part if view.uncut else view.channel.value)
+    return struct.pack(">4h40s", alarm.status, alarm.severity, 1, 0, text)
 
 
 def _metadata(channel: Channel, form: int, element: int) -> tuple[Any, ...]:
@@ -142,16 +145,16 @@ def _fit(number: float, element: int) -> float:
     return number
 
 
-def _numbers(view: View, element: int) -> bytes:
-    value = view.channel.value
-    if view.count == 1:
+def _numbers(view: View, value: Any, element: int) -> bytes:
+    if view.count == 1 and not view.uncut:
         number = float(value.strip() or 0) if isinstance(value, str) else value
         return struct.pack(">" + _ELEMENTS[element], _fit(number, element))
     if isinstance(value, str):
-        characters = wire.cut(value, view.count - 1) + b"\0"
+        value = wire.cut(value, view.count - 1) + b"\0"
+    if isinstance(value, bytes):
         if element == _CHAR:
-            return characters
-        value = list(characters)
+            return value
+        value = list(value)
     array = np.asarray(value, dtype=float)
     if element in _RANGES:
         array = np.nan_to_num(array).clip(*_RANGES[element])
@@ -159,8 +162,9 @@ def _numbers(view: View, element: int) -> bytes:
         return array.astype(_DTYPES[element]).tobytes()
 
 
-def _strings(channel: Channel) -> bytes:
-    value = channel.value
+def _strings(channel: Channel, value: Any) -> bytes:
+    if isinstance(value, bytes):
+        value = value.partition(b"\0")[0].decode(errors="ignore")
     elements = [value] if channel.max_length == 1 or isinstance(value, str) else value
     return b"".join(
         wire.cut(as_text(channel, each), _STRING_BYTES).ljust(_STRING_BYTES + 1, b"\0")
@@ -181,6 +185,7 @@ def as_text(channel: Channel, value: Any) -> str:
 
 def decode(view: View, data_type: int, count: int, payload: bytes) -> Any:
     """What a client wrote, as a number, a text or a list of them. Raises PutRefused."""
+    view = view.uncut or view
     if data_type >= len(_METADATA):
         raise PutRefused(f"DBR type {data_type} cannot be written")
     element, data = data_type % 7, payload[_METADATA[data_type].size :]

@@ -24,7 +24,7 @@ _FIRST_BEACON_PERIOD_S = 0.02
 
 def search_reply(directory: Directory, request: wire.Request, tcp_port: int) -> bytes:
     """Empty if this IOC does not serve the name."""
-    if directory.look_up(from_c_string(request.payload)) is None:
+    if directory.look_up_filtered(from_c_string(request.payload)) is None:
         return b""
     return bytes(caproto.SearchResponse(tcp_port, None, request.request_id, wire.VERSION))
 

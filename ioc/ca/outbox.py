@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from ioc.ca import dbr, limits, wire
 from ioc.channels.group import View
+from ioc.channels.subscription import Subscription
 
 log = logging.getLogger(__name__)
 
@@ -24,24 +25,36 @@ def reading(command: int, view: View, data_type: int, count: int, request_id: in
     return wire.message(command, data_type, count, status, request_id, payload)
 
 
-class Monitor:
+def denial(command: int, data_type: int, count: int, request_id: int) -> bytes:
+    """In place of a reading, for a client that may not read."""
+    status, payload = wire.Status.NORDACCESS, dbr.blank(data_type, count)
+    return wire.message(command, data_type, count or 1, status, request_id, payload)
+
+
+class Monitor(Subscription):
     """One subscription of one client."""
 
-    __slots__ = ("count", "data_type", "epoch", "held", "id", "last", "mask", "outbox", "view")
+    __slots__ = ("count", "data_type", "epoch", "held", "id", "last", "outbox")
 
-    def __init__(self, outbox: "Outbox", view: View, request: wire.Request, mask: int) -> None:
+    def __init__(
+        self, outbox: "Outbox", view: View, request: wire.Request, mask: int, readable: bool
+    ) -> None:
+        super().__init__(view, mask, readable)
         self.outbox = outbox
-        self.view = view
         self.data_type = request.data_type
         self.count = request.elements
         self.id = request.request_id
-        self.mask = mask
         self.held: tuple[int, ...] = ()  # its places in the backlog, oldest first
         self.epoch = 0  # of its newest event there
         self.last: object = None  # and that event's value
 
-    def deliver(self) -> None:
-        event = reading(_EVENT, self.view, self.data_type, self.count, self.id)
+    def send(self) -> None:
+        self._queue(reading(_EVENT, self.view, self.data_type, self.count, self.id))
+
+    def deny(self) -> None:
+        self._queue(denial(_EVENT, self.data_type, self.count, self.id))
+
+    def _queue(self, event: bytes) -> None:
         if self.outbox.holding:
             self.outbox.hold(self, event)
         else:
@@ -67,6 +80,7 @@ class Outbox:
         self._events_on = True
         self._backlog: dict[int, tuple[Monitor | None, bytes]] = {}
         self._backlog_bytes = 0
+        self._rights: dict[int, bytes] = {}  # the last word on each channel, while congested
         self._places = 0
         self._epoch = 0
         self._completion_waits = False
@@ -108,6 +122,16 @@ class Outbox:
         self._completion_waits = True
         self._update()
 
+    def send_rights(self, client_id: int, message: bytes) -> None:
+        """Rights may change any number of times while a client is not reading."""
+        if self._congested:
+            self._rights[client_id] = message
+        else:
+            self.send(message)
+
+    def forget_rights(self, client_id: int) -> None:
+        self._rights.pop(client_id, None)
+
     def hold(self, monitor: Monitor, event: bytes) -> None:
         channel, held = monitor.view.channel, monitor.held
         is_edge = channel.pulses and not (held and monitor.last == channel.value)
@@ -133,6 +157,9 @@ class Outbox:
 
     def set_congested(self, congested: bool) -> None:
         self._congested = congested
+        if self._rights and not congested:
+            messages, self._rights = self._rights.values(), {}
+            self.send(b"".join(messages))
         self._update()
 
     def set_events_on(self, events_on: bool) -> None:

@@ -48,6 +48,7 @@ class Status(IntEnum):
     BADCOUNT = CAStatus.ECA_BADCOUNT.value.code_with_severity
     GETFAIL = CAStatus.ECA_GETFAIL.value.code_with_severity
     PUTFAIL = CAStatus.ECA_PUTFAIL.value.code_with_severity
+    NORDACCESS = CAStatus.ECA_NORDACCESS.value.code_with_severity
     NOWTACCESS = CAStatus.ECA_NOWTACCESS.value.code_with_severity
 
 

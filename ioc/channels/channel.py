@@ -60,7 +60,7 @@ Putter = Callable[[Any, Put], asyncio.Future[None] | None]
 class Subscriber(Protocol):
     mask: int
 
-    def deliver(self) -> None:
+    def deliver(self, events: int) -> None:
         """Take the channel's present value. Must neither raise nor unsubscribe."""
 
 
@@ -80,10 +80,11 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
     `put` takes the puts; without it the channel is read-only. `pulses` keeps a short queue of
     values, and not just the last, for a client that falls behind. `fetch` posts a fresh value
     before a read or a first event. `watch` is told when the first monitor comes and the last goes.
+    `level` is for access rules: 0 for what an operator uses, and 1 for the rest.
     """
 
     __slots__ = (
-        *("alarm", "choices", "fetch", "kind", "max_length", "name", "pulses"),
+        *("alarm", "choices", "fetch", "kind", "level", "max_length", "name", "pulses"),
         *("timestamp", "value", "_fetching", "_fields", "_listeners", "_monitors"),
         *("_properties", "_putter", "_refreshing", "_subscribers", "_watch"),
     )
@@ -102,6 +103,7 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
         fetch: Callable[[], Awaitable[None]] | None = None,
         watch: Callable[[bool], None] | None = None,
         timestamp: float | None = None,
+        level: int = 1,
     ) -> None:
         # ChannelData.__init__ only builds the queues and caches that this class does without.
         self.name = ""
@@ -112,6 +114,7 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
         self.choices = tuple(choices)
         self.alarm = Alarm() if alarm is None else alarm
         self.pulses = pulses
+        self.level = level
         self.fetch = fetch
         self._properties = properties
         self._putter = put
@@ -156,7 +159,7 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
             mask = int(events)  # IntFlag's operators are slow
             for subscriber in self._subscribers:
                 if subscriber.mask & mask:
-                    subscriber.deliver()
+                    subscriber.deliver(subscriber.mask & mask)
         if self._listeners and events:
             for key, listener in tuple(self._listeners.items()):
                 if key in self._listeners:
@@ -178,7 +181,7 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
         """Deliver the present value, and from now on each post that matches the mask."""
         self._count_monitors(+1)
         self._subscribers[subscriber] = None
-        subscriber.deliver()
+        subscriber.deliver(subscriber.mask)
 
     def detach(self, subscriber: Subscriber) -> None:
         if subscriber in self._subscribers:

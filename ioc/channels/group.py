@@ -1,27 +1,40 @@
 """Names. A PV is only a name and a function until somebody asks for it."""
 
 import logging
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from caproto.server import PVGroup
 
 from ioc.channels.channel import Channel
+from ioc.channels.filters import NO_FILTERS, Filters, parse_filters
 from ioc.channels.values import Kind
 
 log = logging.getLogger(__name__)
 
+_FIELD_BEFORE_FILTERS = re.compile(r"\.\w*+\$?(?=[\[{])")
+
 
 class Group(PVGroup):  # type: ignore[misc]
-    """The PVs whose names start with one prefix. `pvdb` holds those that have been made."""
+    """The PVs whose names start with one prefix. `pvdb` holds those that have been made.
 
-    def __init__(self, prefix: str) -> None:
+    `asg` is their access security group. A post to `self.asg` moves them to another.
+    """
+
+    def __init__(self, prefix: str, asg: str = "") -> None:
         if self._pvs_:
             raise TypeError(f"{type(self).__name__} must use serve(), not pvproperty")
         # PVGroup would take the braces of XF:31IDA{Tbl-Ax:X1} for a macro.
         super().__init__(prefix.replace("{", "{{").replace("}", "}}"))
+        self.asg = Channel(Kind.STRING, asg)
         self._makers: dict[str, Callable[[], Channel]] = {}
         self._listings: list[tuple[Directory, Sequence[str]]] = []
+
+    def asg_field(self, record: Channel) -> Channel:
+        """The channel whose text names the access security group of a record of this group."""
+        return self.asg
 
     def serve(self, suffix: str, make: Callable[[], Channel]) -> None:
         """Serve prefix + suffix. `make` is called once, on first use."""
@@ -60,6 +73,25 @@ class View:
     channel: Channel
     kind: Kind
     count: int
+    filters: Filters = NO_FILTERS
+    uncut: "View | None" = None  # if the filters cut an array: the view that puts go to
+
+    def filtered(self, filters: Filters) -> "View":
+        filters, count = filters.for_capacity(self.count)
+        return replace(self, count=count, filters=filters, uncut=self if filters.spans else None)
+
+    @property
+    def part(self) -> Any:
+        """What the filters leave of an array; of a text, bytes."""
+        assert self.uncut
+        value = self.channel.value
+        if not isinstance(value, str):
+            return self.filters.cut(value)
+        if self.channel.kind is not Kind.STRING:
+            return self.filters.cut(value.encode() + b"\0")
+        # As in base, `$` shows the field's whole room, and its last character is always the end.
+        part = self.filters.cut(value.encode().ljust(self.uncut.count, b"\0"))
+        return part and part[:-1].partition(b"\0")[0] + b"\0"
 
 
 class Directory:
@@ -105,4 +137,16 @@ class Directory:
             return None
         except Exception:
             log.exception("cannot make %r", name)
+            return None
+
+    def look_up_filtered(self, name: str) -> View | None:
+        """As `look_up`, for a protocol that honours the view's filters."""
+        found = None if name in self._names else _FIELD_BEFORE_FILTERS.search(name)
+        if found is None:
+            return self.look_up(name)
+        view = self.look_up(name[: found.end()])
+        try:
+            return view and view.filtered(parse_filters(name[found.end() :]))
+        except ValueError as error:
+            log.debug("%r does not connect: %s", name, error)
             return None

@@ -39,6 +39,7 @@ class _Put:
     target: Target
     reply: Reply
     old: object
+    logs_success: bool
     new: object = None
 
 
@@ -54,11 +55,11 @@ class Puts:
         self, target: Target, decode: Callable[[], object], client_waits: bool, reply: Reply
     ) -> None:
         """`decode` gives the value, or raises PutRefused."""
-        channel = target.view.channel
-        put = _Put(target, reply, channel.value)
+        channel, client = target.view.channel, target.sender.client
+        put = _Put(target, reply, channel.value, self._door.logs_success(client, target.view))
         try:
             put.new = decode()
-            if self._door.rights(target.sender.client, target.view) is not Rights.WRITE:
+            if self._door.rights(client, target.view) is not Rights.WRITE:
                 self._end(put, Outcome.DENIED, "no write access")
                 return
             if client_waits and self._at_limit(channel):
@@ -108,7 +109,8 @@ class Puts:
         self._log(put, outcome, reason)
 
     def _log(self, put: _Put, outcome: Outcome, reason: str = "") -> None:
-        if put_log := self._door.put_log:
+        wanted = put.logs_success or outcome not in (Outcome.STARTED, Outcome.DONE)
+        if wanted and (put_log := self._door.put_log):
             target = put.target
             put_log.record(target.sender.client, target.name, put.old, put.new, outcome, reason)
 

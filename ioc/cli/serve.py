@@ -45,7 +45,10 @@ def serve(
     gc.set_threshold(20_000)
     try:
         with closing(open_store(state, simulate)) as store, ThreadPoolExecutor(1) as disk:
-            server = Server(Door(config.writers, config.put_log), loopback_only=loopback_only)
+            server = Server(
+                Door(config.writers, config.put_log, config.access_rules),
+                loopback_only=loopback_only,
+            )
             clock.run(_serve(config, Keeper(store, disk), server, terminal, simulate))
     except (StoreError, ServerError) as error:
         fail(error)
@@ -68,6 +71,8 @@ async def _serve(
     try:
         # Otherwise the first clients would find every axis in alarm for a moment.
         await beamline.first_contact(FIRST_CONTACT_S)
+        if server.door.guard:
+            server.door.guard.connect(links.watch)
         await server.start()
         for axis in beamline.axes.values():
             axis.connect_links(links)

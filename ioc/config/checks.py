@@ -24,6 +24,7 @@ _ILLEGAL_IN_NAME = re.compile(r"""[^!-~]|["'.$\\]""")
 # What `ioc.pvs` serves beside the records and the drivers' parameters.
 _IOC_PVS = """allstop alldone moving uncertain Heartbeat Uptime Version Simulated Clients
     StateMessage""".split()
+_ACCESS_PVS = ["AccessReload", "AccessMessage"]
 _CONTROLLER_PVS = """:Connected :Message :Identity :RoundTrip :Errors :Retries
     :Sim:PowerCycle :Sim:Unplug :Sim:LossRate""".split()
 _AXIS_PVS = "-MsgTxt :ActualVelocity :Trace:Time :Trace:Position :Sim:Position :Sim:Jam".split()
@@ -57,9 +58,11 @@ def check_names(
     report: Report,
     *,
     runs: bool,
+    guarded: bool,
 ) -> Collection[str]:
     """Return the names that are served. Each must be legal, and no two PVs may share one."""
-    owners = dict.fromkeys((prefix + name for name in _IOC_PVS if runs), "the IOC itself")
+    own_pvs = _IOC_PVS + _ACCESS_PVS * guarded
+    owners = dict.fromkeys((prefix + name for name in own_pvs if runs), "the IOC itself")
 
     def claim(stem: str, suffixes: Sequence[str], place: Place, key: str) -> None:
         if fault := name_fault(stem) if stem or "" not in suffixes else "a PV name cannot be empty":

@@ -6,6 +6,7 @@ from typing import Any
 from drivers import registry
 from drivers.contract import Access, Configurable, Controller, Parameter, Refused, Settings
 from drivers.links.link import Link, Links
+from ioc.config.access import ASG
 from ioc.config.model import ControllerConfig
 from ioc.config.problems import Place, nearest
 from ioc.config.toml_table import Table
@@ -19,7 +20,7 @@ _POLLING = (
     Parameter("moving_poll_s", float, Access.CONFIG, "Poll period in motion", low=0.001, high=60),
     Parameter("predict", bool, Access.CONFIG, "Also poll when a move should end"),
 )
-_OWN_KEYS = tuple(parameter.name for parameter in (_TYPE, _FIRST_CHANNEL, *_POLLING))
+_OWN_KEYS = tuple(parameter.name for parameter in (_TYPE, _FIRST_CHANNEL, ASG, *_POLLING))
 
 
 @dataclass
@@ -68,7 +69,8 @@ def _read_controller(table: Table, links: Links) -> ControllerDraft:
     if driver is None:
         return draft
     settings, all_right = read_parameters(table, driver, _OWN_KEYS)
-    draft.config = ControllerConfig(table.name, str(kind), driver, settings, **polling)
+    asg = str(table.get(ASG) or "")
+    draft.config = ControllerConfig(table.name, str(kind), driver, settings, asg=asg, **polling)
     if all_right:
         try:
             draft.trial = driver(settings, links)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from drivers.parameter import Access, Parameter
 from drivers.text import TextError, read_text
 from ioc.config import checks, neighbours, power
+from ioc.config.access import AccessFile, note_groups
 from ioc.config.axes import Binder
 from ioc.config.controllers import ControllerDraft, read_controllers
 from ioc.config.draft import Draft
@@ -25,9 +26,9 @@ if TYPE_CHECKING:
 
 _PATH_LENGTH = 4096
 _PREFIX = Parameter("prefix", str, Access.CONFIG, "The start of PV names", length=255)
-_STATE_DIR, _PUT_LOG = (
+_STATE_DIR, _PUT_LOG, _ACCESS_FILE = (
     Parameter(name, str, Access.CONFIG, "A path", length=_PATH_LENGTH, path=True)
-    for name in ("state_dir", "put_log")
+    for name in ("state_dir", "put_log", "access_file")
 )
 _FILE = Parameter("file", str, Access.CONFIG, "what to load", required=True, length=_PATH_LENGTH)
 _TOP_KEYS = (
@@ -35,6 +36,8 @@ _TOP_KEYS = (
     "state_dir",
     "writers",
     "put_log",
+    "access_file",
+    "access_macros",
     "controllers",
     "defaults",
     "axes",
@@ -119,6 +122,7 @@ def _load_toml(top: Table, macros: Macros, include_path: Sequence[Path]) -> Beam
         report.notice(top.place(), "there is no axis")
     configs = {name: draft.config for name, draft in controllers.items() if draft.config}
     beamline = Beamline(top.file, prefix, configs, (), writers, put_log, state_dir)
+    beamline = _with_access(beamline, top, macros)
     beamline = _finish(beamline, controllers, axes, database, report, claims)
     return replace(beamline, instruments=instruments.finish(), rules=rules)
 
@@ -138,11 +142,18 @@ def _finish(
     neighbours.settle_switches(records, axes, report)
     runs = bool(controllers or claims) or any(axis.kind == "soft" for axis in axes)
     util = neighbours.motor_util_prefixes(records, beamline.prefix if runs else None)
-    served = checks.check_names(beamline.prefix, util, controllers, axes, claims, report, runs=runs)
+    guarded = beamline.access_file is not None
+    served = checks.check_names(
+        beamline.prefix, util, controllers, axes, claims, report, runs=runs, guarded=guarded
+    )
     power.check_brakes(axes, report)
     checks.check_against_hardware(controllers, axes, report)
     report.raise_errors()
     checks.note_links(axes, report)
+    if runs:
+        named = [(it.config.asg, it.place) for it in controllers.values() if it.config]
+        named += [(str(it.value), it.place) for axis in axes if (it := axis.fields.get("ASG"))]
+        note_groups(named, beamline.access_rules, report)
     others = neighbours.left_over(records, axes, served, report)
     return replace(
         beamline,
@@ -151,9 +162,22 @@ def _finish(
         notices=tuple(report.notices),
         util_prefixes=tuple(util),
         others=others,
-        files=(beamline.source, *(database.files.paths if database else ())),
+        files=(beamline.source, *beamline.files, *(database.files.paths if database else ())),
         breaktables=tuple(database.breaktables) if database else (),
     )
+
+
+def _with_access(beamline: Beamline, top: Table, macros: Macros) -> Beamline:
+    path, own = _read_path(top, _ACCESS_FILE), _read_macros(top, "access_macros")
+    if "access_macros" in top.entries and "access_file" not in top.entries:
+        top.error("access_macros", "there is no access_file")
+    if path is None or own is None:
+        return beamline
+    file = AccessFile(path, macros.given(own))
+    rules = file.read(top.report)
+    if rules and rules.traps and beamline.put_log is None:
+        top.report.notice(top.place("access_file"), "TRAPWRITE logs nothing without a put_log")
+    return replace(beamline, access_file=file, access_rules=rules, files=(path,))
 
 
 def _read_path(top: Table, parameter: Parameter) -> Path | None:
@@ -197,8 +221,8 @@ def _read_loads(top: Table, macros: Macros, include_path: Sequence[Path]) -> "Da
     return database
 
 
-def _read_macros(table: Table) -> dict[str, str] | None:
-    macros = table.entries.get("macros", {})
+def _read_macros(table: Table, key: str = "macros") -> dict[str, str] | None:
+    macros = table.entries.get(key, {})
     try:
         if isinstance(macros, str):
             return parse_definitions(macros)
@@ -208,6 +232,6 @@ def _read_macros(table: Table) -> dict[str, str] | None:
             if type(value) not in (str, int, float):
                 raise ValueError(f"the value of {name} is neither text nor a number")
     except ValueError as error:
-        table.error("macros", str(error))
+        table.error(key, str(error))
         return None
     return {name: str(value) for name, value in macros.items()}

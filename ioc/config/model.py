@@ -6,6 +6,8 @@ from ipaddress import IPv4Network
 from pathlib import Path
 
 from drivers.contract import Controller, Settings
+from ioc.channels.security.rules import Rules
+from ioc.config.access import AccessFile
 from ioc.config.instrument_model import InstrumentConfig, RuleConfig
 from ioc.config.written import Written
 from ioc.motor.fields import FieldValue
@@ -23,6 +25,7 @@ class ControllerConfig:
     idle_poll_s: float = 1.0
     moving_poll_s: float = 0.1
     predict: bool = True  # false polls at the fixed rate only
+    asg: str = ""
 
 
 @dataclass(frozen=True)
@@ -72,3 +75,5 @@ class Beamline:
     instruments: tuple[InstrumentConfig, ...] = ()  # each after those whose axes it moves
     soft_axes: tuple[AxisConfig, ...] = ()  # the loaded motors whose DTYP is Soft Channel
     rules: tuple[RuleConfig, ...] = ()
+    access_file: AccessFile | None = None
+    access_rules: Rules | None = None  # as that file had them at the start

@@ -165,8 +165,13 @@ INERT: dict[str, str] = {
     **dict.fromkeys(("DOL", "OMSL"), "an axis moves only when a client asks"),
     **dict.fromkeys(("RLNK", "STOO", "DINP", "RINP", "LOCK"), "soft motors are not supported"),
     **dict.fromkeys(("INIT", "PREM", "POST"), "use the driver's parameters, not raw commands"),
-    "ASG": "the list of writers in the configuration decides access",
 }
+
+# Access level 0, as on the C record. Every other field has level 1.
+OPERATED = frozenset(
+    """VAL DVAL RVAL RLV TWF TWR TWV JOGF JOGR STOP SPMG CNEN STUP
+    SET SSET SUSE OFF FOFF FOF VOF BDST""".split()
+)
 
 BUTTONS = ("JOGF", "JOGR", "HOMF", "HOMR")  # each shows 1 for as long as its motion lasts
 

@@ -5,6 +5,7 @@ from functools import partial
 from ioc.channels.door import Door
 from ioc.channels.group import Group
 from ioc.config.model import MOTOR_UTIL
+from ioc.pvs.access import AccessPvs
 from ioc.pvs.controller import ControllerPvs
 from ioc.pvs.ioc import IocPvs
 from ioc.pvs.motor import MotorPvs
@@ -17,6 +18,8 @@ def serve_beamline(beamline: LiveBeamline, door: Door) -> None:
     """Give every PV of a beamline to `door`. Raises ValueError if two have one name."""
     ioc = IocPvs(beamline, door)
     door.add(ioc)
+    if beamline.config.access_file and door.guard:
+        door.add(AccessPvs(beamline.config.prefix, beamline.config.access_file, door.guard))
     for prefix in beamline.config.util_prefixes:
         util = Group(prefix)
         for suffix in MOTOR_UTIL:

@@ -96,7 +96,7 @@ def gauge(
     return channel
 
 
-def button(press: Callable[[], None], choices: tuple[str, str]) -> Channel:
+def button(press: Callable[[], None], choices: tuple[str, str], level: int = 1) -> Channel:
     """A channel that acts when 1 is written, shows that 1, and goes back to 0."""
 
     def put(value: int, _: Put) -> None:
@@ -105,5 +105,5 @@ def button(press: Callable[[], None], choices: tuple[str, str]) -> Channel:
             channel.post(1)
         channel.post(0)
 
-    channel = Channel(Kind.ENUM, 0, choices=choices, put=put, pulses=True)
+    channel = Channel(Kind.ENUM, 0, choices=choices, put=put, pulses=True, level=level)
     return channel

@@ -12,7 +12,7 @@ _LONG = 2**31
 
 class ControllerPvs(Group):
     def __init__(self, prefix: str, live: LiveController, parameters: ParameterPvs) -> None:
-        super().__init__(f"{prefix}{live.name}:")
+        super().__init__(f"{prefix}{live.name}:", live.config.asg)
         self._supervisor = supervisor = live.supervisor
         self._alarm = Alarm()
         health = live.controller.link.health

@@ -23,7 +23,7 @@ class IocPvs(Group):
         self._state_alarm = Alarm()
         started = now()
         stop_all = partial(beamline.stop_all, "allstop")
-        self.serve("allstop", lambda: button(stop_all, ("release", "stop")))
+        self.serve("allstop", lambda: button(stop_all, ("release", "stop"), level=0))
         self.serve(
             "alldone",
             lambda: Channel(Kind.ENUM, self._all_done, choices=("moving", "done"), pulses=True),

@@ -11,7 +11,7 @@ from ioc.channels.errors import PutRefused
 from ioc.channels.group import Group
 from ioc.channels.sender import Put, Sender
 from ioc.motor import speeds
-from ioc.motor.fields import BUTTONS, FIELDS, Kind
+from ioc.motor.fields import BUTTONS, FIELDS, OPERATED, Kind
 from ioc.motor.motor import MESSAGE, MOMENTARY, Completion, Motor, PutError
 from ioc.motor.trace import CAPACITY
 from ioc.pvs.channels import completion_of, fit, set_alarm, text_channel, update
@@ -84,6 +84,10 @@ class MotorPvs(Group):
         parameters.serve(self, ":", axis.axis, axis, axis.motor)
         self._motor.subscribe(self._changed)
 
+    def asg_field(self, record: Channel) -> Channel:
+        """The PVs beside the record follow it."""
+        return self.channel("").get_field("ASG")
+
     def _field(self, name: str) -> Channel:
         field, motor = FIELDS[name], self._motor
         self._shown[name] = properties_of(self._values, name)
@@ -97,6 +101,7 @@ class MotorPvs(Group):
             put=partial(_put, motor, name) if field.writable else None,
             pulses=name in _PULSING,
             timestamp=self._last_change(name),
+            level=0 if name in OPERATED else 1,
         )
         channel.field, channel.motor = name, motor
         return channel

@@ -175,7 +175,9 @@ class _Parser:
         for keyword in self._body("RULE or INPA to INPU"):
             if letter := _INPUTS.get(keyword.text):
                 pv = self._argument("a PV").text
-                if inputs.setdefault(letter, pv) != pv:
+                if pv.split() != [pv]:
+                    self._fault(keyword, f"{pv!r} cannot be the name of a PV")
+                elif inputs.setdefault(letter, pv) != pv:
                     self._fault(keyword, f"{keyword.text} is already {inputs[letter]}")
             elif keyword.text != "RULE":
                 raise self._unexpected(keyword, "RULE, INPA to INPU, or '}'")

@@ -47,6 +47,10 @@ class Rules:
     notices: tuple[Remark, ...] = ()
     addresses: Mapping[str, frozenset[str]] = field(default_factory=dict)  # once looked up
 
+    @property
+    def traps(self) -> bool:
+        return any(rule.trap for group in self.groups.values() for rule in group.rules)
+
 
 class Judge:
     """One security group, with the present values of its inputs."""
@@ -63,10 +67,6 @@ class Judge:
             for rule in group.rules
             if rule.hosts is not None
         }
-
-    @property
-    def unknown_inputs(self) -> list[str]:
-        return [pv for letter, pv in self.group.inputs.items() if letter in self._unknown]
 
     def set_input(self, letter: str, value: float | None) -> bool:
         """None is disconnected or INVALID. Returns whether a decision may have changed."""

@@ -83,8 +83,8 @@ class Rig:
 
 
 @contextlib.asynccontextmanager
-async def serving(channels, writers=None, put_log=None, **options):
-    server = Server(Door(writers, put_log), **options)
+async def serving(channels, writers=None, put_log=None, rules=None, **options):
+    server = Server(Door(writers, put_log, rules), **options)
     server.add(group_of(channels))
     await server.start()
     try:

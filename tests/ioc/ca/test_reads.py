@@ -126,10 +126,10 @@ async def test_arrays_of_any_length():
     assert np.array_equal((await read(channel)).data, channel.value)
 
 
-async def test_a_filter_is_refused_and_not_ignored():
+async def test_an_unknown_filter_is_refused_and_not_ignored():
     async with serving({"a": Channel(Kind.DOUBLE, 0.0)}) as rig:
         client = await rig.client()
-        for name in ('a.{"dbnd":{"abs":1}}', 'a.VAL{"ts":{}}', "a.[0:1]", "a.{", "a.$"):
+        for name in ('a.{"sync":{"while":"x"}}', 'a.VAL{"ts":{}}', "a[0:1]", "a.{", "a.$"):
             assert await client.create(name) is None
             (reply,) = await client.sync(ca.SearchRequest(name, 1, 13, ca.DO_REPLY))
             assert isinstance(reply, ca.NotFoundResponse)
