@@ -73,7 +73,9 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_script_in_the_page_on_drivers_moves_a_motor(capsys):
-    script = re.search(r"```python\n(.*?)```", (DOCS / "drivers.md").read_text(), re.S)[1]
+    script = re.search(
+        r"From a script\s+```python\n(.*?)```", (DOCS / "drivers.md").read_text(), re.S
+    )[1]
     exec(script, {})
     assert capsys.readouterr().out == "500\n"
 

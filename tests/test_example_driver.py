@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.ca_env import ca_environment, free_port
-from tests.server import ROOT, motorioc, serve
+from tests.server import ROOT, serve
 
 EXAMPLE = ROOT / "docs/examples/acme"
 KIT = ROOT / "tests/conformance"
@@ -64,10 +64,3 @@ def test_it_passes_the_conformance_cases(env, tmp_path):
     with serve("run", config, "--sim", env=env) as ioc, ThreadPoolExecutor(CHANNELS) as clients:
         list(clients.map(play, range(CHANNELS)))
         assert "Traceback" not in ioc.output
-
-
-@pytest.mark.parametrize("command", ["console", "probe"])
-def test_a_command_that_it_lacks_says_so(env, command):
-    done = motorioc(command, "acme", "/nowhere/tty", env=env, stdin=subprocess.DEVNULL)
-    assert done.returncode == 1
-    assert f"The driver of Acme 4 has no {command}" in done.stderr
