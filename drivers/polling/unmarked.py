@@ -130,6 +130,8 @@ class UnmarkedAxis(Axis):
             raise PowerLost(
                 f"a count went from {last.position} to {status.position}, as after a restart"
             )
+        if last and status.moving and not motion:
+            return replace(status, doubt=status.doubt or f"it has moved unasked, {NO_MARKER}")
         return status
 
     def _suggests_restart(

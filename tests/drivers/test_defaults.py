@@ -159,6 +159,16 @@ async def test_a_restart_at_any_moment_of_a_move_leaves_it_right_or_in_alarm(kin
     assert alarms
 
 
+async def test_motion_that_the_ioc_did_not_order_cannot_hide_a_restart():
+    async with motor("Unmarked") as m:
+        await m.put(VAL=0.5)
+        m.device.boot_s = 0
+        m.device.power_cycle()
+        m.stage.move_to(3000, 1000, 10_000)
+        await settled(m)
+        assert unknown(m), m.message
+
+
 async def test_a_restart_at_zero_does_not_cost_the_settings():
     async with motor("Unmarked") as m:
         m.device.boot_s = 0
