@@ -20,7 +20,7 @@ from ioc.channels.text import printable
 from ioc.cli.logs import Terminal, start_logging
 from ioc.cli.output import fail
 from ioc.config.model import Beamline
-from ioc.motor.outcomes import READ_ALARM_S
+from ioc.motor.motor import READ_ALARM_S
 from ioc.motor.values import Values
 from ioc.pvs import serve_beamline
 from ioc.runtime.beamline import LiveBeamline

@@ -1,8 +1,10 @@
 """What a record needs of whatever moves it: a controller's poller, or a group of other motors."""
 
+from abc import ABC, abstractmethod
 from typing import Protocol
 
 from drivers.contract import Capabilities, Profile
+from ioc.motor.steps import Shortfall
 
 
 class Drive(Protocol):
@@ -19,3 +21,51 @@ class Drive(Protocol):
     def follow(self) -> None: ...
     def stop(self) -> None: ...
     def ensure_stopped(self) -> None: ...
+
+
+class DerivedDrive(ABC):
+    """A drive whose position follows from other motors, which watch over their own motion.
+
+    It takes a new target at any time, has no counter to set, and cannot search.
+    """
+
+    capabilities: Capabilities
+
+    @abstractmethod
+    def objection(self, dial: float) -> Shortfall | None:
+        """Why it could not go there now."""
+
+    @abstractmethod
+    def move(self, target: int, profile: Profile) -> None: ...
+
+    @abstractmethod
+    def dwell(self, seconds: float) -> None: ...
+
+    @abstractmethod
+    def follow(self) -> None: ...
+
+    @abstractmethod
+    def stop(self) -> None: ...
+
+    def ensure_stopped(self) -> None:
+        """Its motors may be at work for someone else. A client's STOP is heard by `on_stop`."""
+        return
+
+    def quantise(self, profile: Profile) -> Profile:
+        top = self.capabilities.max_steps_per_s
+        if profile.steps_per_s <= top:
+            return profile
+        return type(profile)(top, profile.steps_per_s2 * top / profile.steps_per_s)
+
+    def jog(self, direction: int, profile: Profile) -> None:
+        raise TypeError("its capabilities offer no jog, so a jog is made of moves")
+
+    def home(self, direction: int, profile: Profile) -> None:
+        raise TypeError("the record refuses to home a virtual axis")
+
+    def define(self, position: int) -> None:
+        raise TypeError("the record sets a virtual axis by its offset")
+
+
+class FullSpeed(Profile):
+    """No one has chosen a speed for the virtual axis, so its motors may go at their own."""

@@ -40,6 +40,7 @@ class Health:
         self.outcome_alarm: Condition | None = None
         self.complaint = ""  # about the last put, until another one is accepted
         self.stop = Stop.SETTLED
+        self.inherited = (0, 0, "")  # the condition, severity and words of a motor beneath it
         self._values, self._drive, self._readback = values, drive, readback
 
     @property
@@ -83,6 +84,8 @@ class Health:
             alarms.append((Condition.STATE, Severity.MAJOR))
         if self.outcome_alarm:
             alarms.append((self.outcome_alarm, Severity.MAJOR))
+        if self.inherited[1]:
+            alarms.append(self.inherited[:2])
         if self.interlock_lost:
             alarms.append((Condition.LINK, Severity.MAJOR))
         if values.disabled:
@@ -100,7 +103,7 @@ class Health:
         reasons = [self._about_stop(), self.offline, self.encoder_lost, doubt]
         reasons += [self.interlock_lost, self.complaint, self.outcome]
         if not self.offline:
-            reasons += [status.fault, status.cut_short, status.jolt, status.note]
+            reasons += [self.inherited[2], status.fault, status.cut_short, status.jolt, status.note]
         if values.disabled and not self.interlock_lost:
             reasons.append("Disabled")
         if values.progress == Phase.STOPPING.value and values.go_mode == Spmg.PAUSE:

@@ -20,6 +20,7 @@ from ioc.motor.plans import Planner
 from ioc.motor.poster import Poster
 from ioc.motor.readback import Readback
 from ioc.motor.steps import Cause, Define, Dwell, Leg, Phase, Plan, Run, Shortfall, Step
+from ioc.motor.ticket import Ticket
 from ioc.motor.values import Values
 
 MIP_RETRY = 0x40
@@ -75,11 +76,16 @@ class Motion:
         """Whether the counter is taking a value that a client gave it. Nothing moves meanwhile."""
         return self._job is Job.DEFINE
 
+    @property
+    def only_follows(self) -> bool:
+        """A virtual axis shows motion that one of its motors was asked for by itself."""
+        return self._job is Job.FOLLOW and self._values.virtual
+
     def when_finished(self, callback: Callable[[Shortfall | None], None]) -> None:
         self._on_finish.insert(0, callback)  # the first raises DMOV, and may start the next
 
-    def move(self, stop_first: bool = True) -> None:
-        self._start(Job.MOVE, self.planner.move(), stop_first)
+    def move(self, stop_first: bool = True, ticket: Ticket | None = None) -> None:
+        self._start(Job.MOVE, self.planner.move(), stop_first, ticket)
 
     def jog(self) -> None:
         """Start the jog that the buttons ask for, or end it if they ask for none."""
@@ -99,6 +105,7 @@ class Motion:
 
     def retarget(self) -> None:
         """Hand the new target to a controller that can change course in flight."""
+        self._hand_over(None)
         self._poster.publish()
         self._plan = self.planner.move()
         self._advance()
@@ -125,6 +132,8 @@ class Motion:
         earlier = self._shortfall
         if not earlier or (shortfall.cause is Cause.FAULT and earlier.cause is not Cause.FAULT):
             self._shortfall = shortfall
+        if self.planner.ticket:
+            self.planner.ticket.fail(str(shortfall))
         if self.phase is Phase.PAUSED:
             self._end()
         else:
@@ -144,7 +153,8 @@ class Motion:
     def started(self) -> None:
         step, values = self.step, self._values
         if isinstance(step, Leg | Run):
-            self._bounds = Bounds(step, self._readback.status, self._drive.capabilities, now())
+            if not values.virtual:
+                self._bounds = Bounds(step, self._readback.status, self._drive.capabilities, now())
             values.moving = True
             speed = coordinates.as_long(round(step.profile.steps_per_s))
             values.raw_velocity = speed if values.commanded_up else -speed
@@ -179,10 +189,20 @@ class Motion:
         values = self._values
         heading = coordinates.raw_sense(values) * (1 if values.travelling_up else -1)
         outside = coordinates.side_outside(values, values.dial_readback)
-        return outside == heading and not self._readback.doubt
+        return outside == heading and not (self._readback.doubt or values.virtual)
 
-    def _start(self, job: Job, plan: Plan, stop_first: bool = True) -> None:
+    def _hand_over(self, ticket: Ticket | None) -> None:
+        earlier, self.planner.ticket = self.planner.ticket, ticket
+        if earlier:
+            paused = self._values.go_mode == Spmg.PAUSE
+            earlier.fail("Paused by SPMG" if paused else "Taken over by a request of its own")
+            earlier.close()
+
+    def _start(
+        self, job: Job, plan: Plan, stop_first: bool = True, ticket: Ticket | None = None
+    ) -> None:
         """Put `plan` in place of any other. It begins when the step under way has ended."""
+        self._hand_over(ticket)
         self._poster.begin()
         self._job, self._plan = job, plan
         if self._shortfall and self._shortfall.cause is not Cause.FAULT:
@@ -258,5 +278,9 @@ class Motion:
             values.go_mode = values["LSPG"] = Spmg.PAUSE
         self.planner.has_moved = False
         values.moving = values.raw_velocity = 0
+        if ticket := self.planner.ticket:
+            self.planner.ticket = None
+            ticket.fail(str(shortfall or ""))
+            ticket.close()
         for callback in self._on_finish:
             callback(shortfall)

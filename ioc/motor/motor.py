@@ -1,27 +1,29 @@
 """One motor record. All that others may know of it, or do to it, is here."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 from ioc.channels.sender import Client, Put, Sender
-from ioc.motor import coordinates, settings, speeds
+from ioc.motor import coordinates, derived, settings, speeds
 from ioc.motor.drive import Drive
 from ioc.motor.fields import FieldValue
 from ioc.motor.health import Health
 from ioc.motor.motion import Motion
 from ioc.motor.options import AxisOptions
-from ioc.motor.outcomes import Completion
+from ioc.motor.outcomes import READ_ALARM_S, Completion
 from ioc.motor.position import Position
 from ioc.motor.poster import MESSAGE, Observer, Poster
 from ioc.motor.puts import MOMENTARY, Puts
 from ioc.motor.readback import Readback
 from ioc.motor.reports import Reports
+from ioc.motor.requests import INSTRUMENTS
 from ioc.motor.settings import PutError
 from ioc.motor.steps import Cause, Define, Phase, Shortfall
+from ioc.motor.ticket import Ticket
 from ioc.motor.values import Values
 
-__all__ = ["MESSAGE", "MOMENTARY", "Completion", "Motor", "PutError"]
+__all__ = ["MESSAGE", "MOMENTARY", "READ_ALARM_S", "Completion", "Motor", "PutError"]
 
 
 class Motor:
@@ -47,6 +49,10 @@ class Motor:
     @property
     def message(self) -> str:
         return self._poster.message
+
+    @property
+    def offline(self) -> str:
+        return self._health.offline
 
     @property
     def phase(self) -> Phase:
@@ -124,6 +130,61 @@ class Motor:
     def close(self) -> None:
         """Stop, and take no more puts."""
         self._puts.close()
+
+    # What an instrument asks of its motors:
+
+    @property
+    def travel(self) -> tuple[float, float]:
+        """The user positions that the counter can be sent to."""
+        can, values = self._drive.capabilities, self.values
+        # With an outside encoder the counter is only good for distances.
+        base = values.dial_readback - self._readback.status.position * values.step_size
+        ends = (base + end * values.step_size for end in (can.min_position, can.max_position))
+        low, high = sorted(coordinates.to_user(values, end) for end in ends)
+        return low, high
+
+    @property
+    def slowest(self) -> float:
+        return self._drive.capabilities.min_steps_per_s * abs(self.values.step_size)
+
+    def objection(self, target: float) -> Shortfall | None:
+        return self._puts.requests.objection(target)
+
+    def carry(self, ticket: Ticket) -> None:
+        """Start a move that has just met no objection."""
+        self._puts.requests.carry(ticket)
+
+    def recall(self, why: str) -> None:
+        self.stop(why, INSTRUMENTS)
+
+    # What an instrument tells its virtual axes:
+
+    def on_stop(self, callback: Callable[[str, Client | None], None]) -> None:
+        """It is called first, with the arguments of `stop`."""
+        self._puts.on_stop.append(callback)
+
+    def aim(self, dial: float) -> None:
+        """Show a target that its motors have been given by someone else."""
+        if self.phase is Phase.IDLE or self._motion.only_follows:
+            coordinates.set_target(self.values, dial)
+            self._poster.publish()
+
+    def inherit(self, condition: int, severity: int, message: str, homed: bool) -> None:
+        """The worst alarm of its motors, and whether all are homed."""
+        alarm, position = (condition, severity, message), self._readback.position
+        if (self._health.inherited, position.homed) != (alarm, homed):
+            self._health.inherited, position.homed = alarm, homed
+            self._poster.publish()
+
+    def suggest(self, fields: Mapping[str, FieldValue]) -> None:
+        """Values for the settings that no one has chosen. `reaches` must follow."""
+        derived.suggest(self.values, fields)
+
+    def reaches(self, low: float, high: float) -> None:
+        """The dial range that its motors' limits leave it."""
+        self.values.reach = (low, high)
+        derived.show_limits(self.values)
+        self.drive_changed()
 
     # What the rest of the IOC tells it:
 

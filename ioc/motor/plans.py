@@ -7,18 +7,20 @@ from itertools import count
 
 from drivers.contract import AxisStatus, Profile
 from ioc.motor import coordinates, speeds
-from ioc.motor.drive import Drive
+from ioc.motor.drive import DerivedDrive, Drive, FullSpeed
 from ioc.motor.fields import RetryMode
 from ioc.motor.homing import Search
 from ioc.motor.options import AxisOptions
 from ioc.motor.readback import Readback
 from ioc.motor.steps import Cause, Dwell, Leg, Phase, Plan, Run, Shortfall
+from ioc.motor.ticket import Ticket
 from ioc.motor.values import Values
 
 # Unless `home_travel` says otherwise, a search may cross the soft limits' range so many times,
 # and take the first time at least. With no limits it may take the second.
 SEARCH_RANGES = 2
 SEARCH_S = (10.0, 600.0)
+CLOSE_ENOUGH = 0.001  # of the way, by which a jog may end short of what it must not reach
 
 
 class Planner:
@@ -26,6 +28,7 @@ class Planner:
 
     def __init__(self, values: Values, drive: Drive, options: AxisOptions, readback: Readback):
         self.has_moved = False  # since DMOV fell
+        self.ticket: Ticket | None = None  # of an instrument, which then sets the speed
         self._values, self._drive, self._options, self._readback = values, drive, options, readback
 
     @property
@@ -60,12 +63,15 @@ class Planner:
     def legs_to(self, dial: float, retry: bool = False) -> list[Leg]:
         """Return the legs from here to `dial`, or raise a `Shortfall` if they are forbidden."""
         values, here = self._values, self._values.dial_readback
+        if objection := self._objection(dial):
+            raise objection
         if reason := coordinates.violation(values, dial):
             raise Shortfall(Cause.LIMIT, reason)
         same_step = coordinates.to_steps(values, dial) == coordinates.to_steps(values, here)
         # SPDB keeps an axis at rest. It must not cut short one that has set out.
         if same_step or (not self.has_moved and abs(dial - here) < values.target_deadband):
-            return []
+            # A virtual axis may be in its place while its motors are not in theirs.
+            return [self._leg(Phase.MOVING, dial)] if same_step and values.virtual else []
         # A retry on the counter repeats the whole approach; on an encoder it corrects from here.
         repeats = retry and not values.uses_outside_encoder
         preferred = not repeats and (dial > here) == (values.backlash > 0)
@@ -89,14 +95,8 @@ class Planner:
         profile = self._runnable(
             "JVEL", speeds.accelerated(values, values.jog_speed, values.jog_acceleration)
         )
-        can, here = self._drive.capabilities, self.status.position
-        end = can.max_position if raw_direction > 0 else can.min_position
-        if self._jog_is_limited():
-            limit = values.high_limit if direction > 0 else values.low_limit
-            end = self._counts(coordinates.to_dial(values, limit))
-        end = can.toward(here, end)
-        if (end - here) * raw_direction <= 0:
-            raise Shortfall(Cause.LIMIT, "The controller's own limits leave no room for the jog")
+        end, beyond = self.jog_end(direction)
+        can = self._drive.capabilities
         if can.jog and not self._jog_is_limited():
             yield Run(Phase.JOGGING, raw_direction, profile)
         else:
@@ -104,7 +104,41 @@ class Planner:
             yield Leg(Phase.JOGGING, end, profile)
         self._require_free(raw_direction, "Stopped")
         self.check_jog(direction)
-        raise Shortfall(Cause.BLOCKED, "The controller ended the jog")
+        raise beyond or Shortfall(Cause.BLOCKED, "The controller ended the jog")
+
+    def jog_end(self, direction: int) -> tuple[int, Shortfall | None]:
+        """Return the count at which a jog must end, and any objection to going further."""
+        values, can, here = self._values, self._drive.capabilities, self.status.position
+        raw_direction = direction * coordinates.raw_sense(values)
+        end = can.max_position if raw_direction > 0 else can.min_position
+        if self._jog_is_limited():
+            limit = values.high_limit if direction > 0 else values.low_limit
+            end = self._counts(coordinates.to_dial(values, limit))
+        end = can.toward(here, end)
+        if (end - here) * raw_direction <= 0:
+            raise Shortfall(Cause.LIMIT, "The controller's own limits leave no room for the jog")
+        return self._furthest(end)
+
+    def _furthest(self, end: int) -> tuple[int, Shortfall | None]:
+        """As far toward the count `end` as nothing objects to. Raises if that is nowhere."""
+        good = here = self.status.position
+        if not (objection := self._objection(self._dial_at(end))):
+            return end, None
+        while abs(end - good) > max(1, abs(good - here) * CLOSE_ENOUGH):
+            middle = (good + end) // 2
+            if nearer := self._objection(self._dial_at(middle)):
+                end, objection = middle, nearer
+            else:
+                good = middle
+        if abs(good - here) <= self._drive.capabilities.tolerance_steps:
+            raise objection
+        return good, objection
+
+    def _objection(self, dial: float) -> Shortfall | None:
+        return self._drive.objection(dial) if isinstance(self._drive, DerivedDrive) else None
+
+    def _dial_at(self, counts: int) -> float:
+        return self._values.dial_readback + (counts - self.status.position) * self._values.step_size
 
     def check_jog(self, direction: int) -> None:
         """A jog must stay one second of travel short of the soft limit."""
@@ -151,7 +185,8 @@ class Planner:
 
     def follow(self) -> Plan:
         """What is left to do after motion that something else has started."""
-        coordinates.sync_target(self._values)
+        if not self._values.virtual:  # which has been given its motors' setpoints
+            coordinates.sync_target(self._values)
         yield from ()
 
     def _search_travel(self, profile: Profile) -> int:
@@ -170,7 +205,7 @@ class Planner:
             if reason := self.trespass(leg):
                 raise Shortfall(Cause.LIMIT, reason)
             distance = leg.target - self.status.position
-            if not distance:
+            if not distance and not self._values.virtual:
                 continue
             self._require_free(distance)
             can, part = self._drive.capabilities, None
@@ -187,9 +222,7 @@ class Planner:
             yield Dwell(self._values.settle_s)
 
     def trespass(self, leg: Leg) -> str:
-        values = self._values
-        dial = values.dial_readback + (leg.target - self.status.position) * values.step_size
-        return coordinates.violation(values, dial)
+        return coordinates.violation(self._values, self._dial_at(leg.target))
 
     def _has_backlash(self, dial: float) -> bool:
         """Not outside the soft limits, where one leg of the two would lead further out."""
@@ -212,7 +245,12 @@ class Planner:
         else:
             field, speed, ramp_s = "VELO", values.speed, values.ramp_s
         target = self._in_counter(self._counts(dial), dial)
-        return Leg(phase, target, self._runnable(field, speeds.ramped(values, speed, ramp_s)))
+        if field == "VELO" and self.ticket:
+            speed, ramp_s = self.ticket.speed, self.ticket.ramp_s
+        profile = speeds.ramped(values, speed, ramp_s)
+        if field == "VELO" and field in values.defaults.unset and not self.ticket:
+            return Leg(phase, target, FullSpeed(profile.steps_per_s, profile.steps_per_s2))
+        return Leg(phase, target, self._runnable(field, profile))
 
     def _counts(self, dial: float) -> int:
         """The count that brings the readback nearest to `dial` without passing a soft limit."""

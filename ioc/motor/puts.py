@@ -44,10 +44,11 @@ class Puts:
     ) -> None:
         self._values, self._drive, self._readback = values, drive, readback
         self._health, self._poster, self._motion = health, poster, motion
+        self.on_stop: list[Callable[[str, Client | None], None]] = []
         self._closed = False
         self._acts: dict[str, tuple[Callable[[str], Completion], ...]] = {}
         self._outcomes = Outcomes(values, health, poster, motion)
-        self._requests = Requests(values, drive, options, readback, health, motion, self._outcomes)
+        self.requests = Requests(values, drive, options, readback, health, motion, self._outcomes)
         self._turns = Turns(values.name, self._outcomes)
         self._chose_set: WeakSet[Client] = WeakSet()
         motion.when_finished(self._finished)
@@ -58,7 +59,7 @@ class Puts:
 
     def close(self) -> None:
         self._closed = True
-        if self._motion.phase is not Phase.IDLE:
+        if self._motion.phase is not Phase.IDLE and not self._motion.only_follows:
             self.stop("the IOC shutting down")
 
     def put(self, field: str, value: object, put: Put) -> Completion:
@@ -77,7 +78,7 @@ class Puts:
     def refuse(self, field: str, value: object, put: Put, reason: str) -> PutError:
         self._values.repost(field)  # so that a screen drops what was typed into it
         if _is_request(field, value):
-            return self._requests.refuse(field, reason, put)
+            return self.requests.refuse(field, reason, put)
         error = self._health.complain(field, reason)
         self._poster.publish()
         return error
@@ -96,6 +97,8 @@ class Puts:
         return reached
 
     def stop(self, why: str, by: Client | None = None) -> None:
+        for callback in self.on_stop:
+            callback(why, by)
         recalled = by is not None and self._outcomes.recall(by)
         self._drop_motion(why, by)
         self._motion.halt(why, Cause.RECALLED if recalled else Cause.HALTED)
@@ -208,13 +211,13 @@ class Puts:
         # Either may have come about while it waited for its turn.
         if self._closed or self._values.puts_disabled:
             reason = _CLOSED if self._closed else _DISP
-            raise self._requests.refuse(request.field, reason, request.put)
-        return self._requests.apply(request)
+            raise self.requests.refuse(request.field, reason, request.put)
+        return self.requests.apply(request)
 
     def _set(self, field: str, value: FieldValue, put: Put) -> Completion:
         if field in JOGS:
             self._turns.drop(lambda turn: turn.field == field)
-            self._requests.release(field)
+            self.requests.release(field)
         elif field == "STOP":
             if value:
                 self.stop("STOP", put.sender.client)
@@ -223,18 +226,22 @@ class Puts:
         elif field == "SYNC":
             if value and self._motion.phase is Phase.IDLE:
                 coordinates.sync_target(self._values)
+                return self._act(field)
         elif field not in (*TARGETS, *BUTTONS):
             try:
                 self._change(field, value)
             except PutError as error:
                 raise self._health.complain(field, str(error)) from None
             if not self._values.calibrating:
-                self._requests.leave_set_mode()
+                self.requests.leave_set_mode()
             if field in settings.RESOLUTION and self._motion.redefining:
                 return self._outcomes.completion_for(put)
-            completions = [act(field) for act in self._acts.get(field, ())]
-            return next(filter(None, completions), None)
+            return self._act(field)
         return None
+
+    def _act(self, field: str) -> Completion:
+        completions = [act(field) for act in self._acts.get(field, ())]
+        return next(filter(None, completions), None)
 
     def _finished(self, shortfall: Shortfall | None) -> None:
         # A stop has dropped the queued motion itself; what is there now was asked for afterwards.
@@ -259,7 +266,7 @@ class Puts:
         if field in (*settings.RESOLUTION, "URIP", "RRES", "RDBL") and value != values[field]:
             if busy and not self._motion.redefining:
                 raise PutError("the axis is moving")
-            if field in settings.RESOLUTION:
+            if field in settings.RESOLUTION and not values.virtual:
                 self._change_resolution(field, float(value))
                 return
         if field == "CNEN" and not value and not self._drive.capabilities.enable:
@@ -328,7 +335,7 @@ class Puts:
             self.stop("SPMG")
 
     def _stop_if_busy(self, why: str) -> None:
-        if self._motion.phase is not Phase.IDLE:
+        if self._motion.phase is not Phase.IDLE and not self._motion.only_follows:
             self.stop(why)
         else:
             self._drop_motion(why)

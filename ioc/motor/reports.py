@@ -134,5 +134,6 @@ class Reports:
                 coordinates.sync_target(self._values)
             self._position.moving, self._health.stop = False, Stop.SETTLED
         elif self._health.stop is not Stop.NOT_OBEYED:
-            self._health.outcome = ""
+            if not self._health.outcome_alarm:
+                self._health.outcome = ""
             self._motion.follow_external()

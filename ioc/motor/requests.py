@@ -4,7 +4,7 @@ import asyncio
 import math
 from typing import NamedTuple
 
-from ioc.channels.sender import Put
+from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates
 from ioc.motor.drive import Drive
 from ioc.motor.fields import BUTTONS, FIELDS, Condition, Spmg
@@ -15,11 +15,15 @@ from ioc.motor.outcomes import Completion, Outcomes, once_heard
 from ioc.motor.readback import Readback
 from ioc.motor.settings import PutError
 from ioc.motor.steps import Cause, Leg, Phase, Shortfall
+from ioc.motor.ticket import Ticket
 from ioc.motor.values import Values
 
 POSITIONS = ("VAL", "DVAL", "RVAL", "RLV")
 TARGETS = (*POSITIONS, "TWF", "TWR")
 JOGS = ("JOGF", "JOGR")
+
+# One for all, since a stop fails nothing only if it comes from whoever asked for the move.
+INSTRUMENTS = Client()
 
 _NOT_MOVED = "Calibrated, not moved: this client had not chosen SET"
 
@@ -78,6 +82,33 @@ class Requests:
 
     def refuse(self, field: str, reason: str, put: Put) -> PutError:
         return self._outcomes.refuse(field, reason, put, pulse=field not in JOGS)
+
+    def objection(self, target: float) -> Shortfall | None:
+        """Why an instrument could not send the axis there now."""
+        values, planner = self._values, self._motion.planner
+        bars = {
+            "it is disabled": values.disabled or values.puts_disabled,
+            "it is in SET mode": values.calibrating,
+            "its position is unknown": self._readback.doubt,
+        }
+        if reason := next((reason for reason, barred in bars.items() if barred), ""):
+            return Shortfall(Cause.BLOCKED, f"Refused: {reason}")
+        held, planner.ticket = planner.ticket, Ticket(target, values.speed, values.ramp_s)
+        try:
+            self._require_ready()
+            planner.legs_to(coordinates.to_dial(values, target))
+        except Shortfall as shortfall:
+            return shortfall
+        finally:
+            planner.ticket = held
+        return None
+
+    def carry(self, ticket: Ticket) -> None:
+        dial = coordinates.to_dial(self._values, ticket.target)
+        self._values.limit_violated = False
+        self._outcomes.accept(Put(False, Sender(INSTRUMENTS)), ticket)
+        coordinates.set_target(self._values, dial, ticket.target)
+        self._motion.move(ticket=ticket)
 
     def leave_set_mode(self) -> None:
         """A calibration by several clients in turn, as with caput, has come to its proper end."""
@@ -138,7 +169,8 @@ class Requests:
         way = 1 if self._values.commanded_up else -1
         goal = legs[0].target if legs else self._readback.status.position
         further = (goal - step.target) * way >= 0
-        if further and goal != self._readback.status.position and self._drive.capabilities.retarget:
+        steers = further and goal != self._readback.status.position
+        if self._values.virtual or (steers and self._drive.capabilities.retarget):
             motion.retarget()
             return
         deadband = abs(self._values.backlash) + self._values.retry_deadband
@@ -160,6 +192,8 @@ class Requests:
             coordinates.calibrate(values, user)
             self._motion.skip()
             return
+        if values.virtual:
+            raise PutError("a virtual axis is set only by its offset: use VAL, with FOFF Variable")
         if values.uses_outside_encoder:
             raise PutError("with URIP the dial position is the outside encoder's")
         steps = coordinates.to_steps(values, dial)
@@ -190,6 +224,7 @@ class Requests:
             return
         self._require_ready()
         self._motion.planner.check_jog(direction)
+        self._motion.planner.jog_end(direction)
         self._accept(request)
         self._motion.jog()
 
@@ -201,6 +236,8 @@ class Requests:
 
     def _home(self, request: Request) -> None:
         field = request.field
+        if self._values.virtual:
+            raise Shortfall(Cause.BLOCKED, "Refused: a virtual axis has no home. Home its motors")
         self._require_ready()
         if self._options.homing == "off":
             raise Shortfall(Cause.FAULT, "Refused: homing is turned off for this axis")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 
 from drivers.contract import Capabilities
-from ioc.motor import coordinates, speeds
+from ioc.motor import coordinates, derived, speeds
 from ioc.motor.fields import FIELDS, INERT, FieldValue
 from ioc.motor.values import Values
 
@@ -62,10 +62,17 @@ def configured(fields: Mapping[str, FieldValue], can: Capabilities) -> Values:
     return values
 
 
+def virtual(fields: Mapping[str, FieldValue], can: Capabilities) -> Values:
+    """As `configured`, for a record on a `DerivedDrive`."""
+    values = configured({**derived.DEFAULTS, **fields}, can)
+    derived.adopt(values, fields)
+    return values
+
+
 def chosen(values: Values, fields: Iterable[str]) -> dict[str, FieldValue]:
     """Those of `fields` that are to be saved. An unset VMAX is 0, as in the C record."""
     unset = values.defaults.unset
-    kept = {field: values[field] for field in fields if field not in unset}
+    kept = {field: values[field] for field in fields if field not in unset} | values.own_limits
     return kept | {"VMAX": 0.0} if "VMAX" in unset else kept
 
 
@@ -77,6 +84,9 @@ def overlay(values: Values, saved: Mapping[str, FieldValue], can: Capabilities) 
     speeds.restore(values, saved, can)
     _settle(values, can)
     values.defaults.unset -= saved.keys() - {"VMAX"}
+    for field in saved.keys() & values.own_limits.keys():
+        values[field] = saved[field]
+        derived.choose_limit(values, field)
     _follow_step_size(values)
 
 
@@ -85,8 +95,11 @@ def put(values: Values, field: str, value: FieldValue, can: Capabilities) -> str
     _check(values, field, value, can)
     if isinstance(value, str):
         values[field] = value
+        values.defaults.unset.discard(field)
     elif field in speeds.FIELDS:
         return speeds.put(values, field, value, can)
+    elif field in RESOLUTION and values.virtual:
+        pass  # it is unchanged
     elif field in RESOLUTION:
         _put_resolution(values, field, value)
     elif field in ("HLM", "LLM"):
@@ -98,6 +111,9 @@ def put(values: Values, field: str, value: FieldValue, can: Capabilities) -> str
         values[field] = _bounded(field, value)
         values.defaults.unset.discard(field)
         _follow(values, field)
+    if field in LIMITS and values.virtual:
+        high = field == "DHLM" if field.startswith("D") else (field == "HLM") != values.reversed
+        derived.choose_limit(values, "DHLM" if high else "DLLM")
     _follow_step_size(values)
     return ""
 
@@ -130,6 +146,8 @@ def _settle(values: Values, can: Capabilities) -> None:
 def _follow_step_size(values: Values) -> None:
     """Unless they have been set, PREC shows one step, and a tweak is a short way."""
     step, unset = abs(values.step_size), values.defaults.unset
+    if values.virtual:
+        return  # they follow its motors' steps
     if "PREC" in unset:
         values.precision = min(max(math.ceil(-math.log10(step) - 1e-9), 0), MAX_PRECISION)
     if "TWV" in unset:
@@ -150,6 +168,8 @@ def _check(values: Values, field: str, value: FieldValue, can: Capabilities) -> 
         raise PutError(f"it has no effect here: {INERT[field]}")
     if field in ("OUT", "RTYP") and value != values[field]:
         raise PutError(INERT[field])
+    if values.virtual and field in (*RESOLUTION, "URIP", "UEIP") and value != values[field]:
+        raise PutError("a virtual axis takes its position from its motors")
     if field in GAINS and value and not can.gains:
         raise PutError("this controller has no servo loop")
     if field == "UEIP" and value and (problem := _encoder_problem(values, can)):

@@ -25,8 +25,12 @@ def put(values: Values, field: str, value: float, can: Capabilities) -> str:
         _choose_limit(values, values.max_speed)
     elif field == "VELO" and values.speed:
         _adopt_speed(values, can)
+    elif field == "VELO" and values.virtual:
+        values.defaults.unset.add(field)
+        values.speed = values.defaults.configured_speed * abs(values.turn_size)
+        value = values.speed
     else:
-        values.defaults.unset.discard(field)
+        values.defaults.unset -= {"ACCL", "ACCS"} if field in ("ACCL", "ACCS") else {field}
     if values.base_speed > limit(values):
         values.base_speed = values.max_speed = values[field]
     by_acceleration = field == "ACCS" or (field != "ACCL" and values.acceleration_is_fixed)
@@ -111,6 +115,13 @@ def restore(values: Values, saved: Collection[str], can: Capabilities) -> None:
     reconcile(values, bool(values.acceleration_is_fixed))
 
 
+def take_as_configured(values: Values) -> None:
+    """The speeds that no one has chosen follow the present VELO."""
+    values.defaults.configured_speed = values.speed / abs(values.turn_size)
+    for field in _SHARES.keys() & values.defaults.unset:
+        values[field] = values.speed * _SHARES[field]
+
+
 def ramped(values: Values, speed: float, ramp_s: float) -> Profile:
     return accelerated(values, speed, _rise(values, speed) / ramp_s)
 
@@ -126,6 +137,7 @@ def _choose_limit(values: Values, speed: float) -> None:
 
 def _adopt_speed(values: Values, can: Capabilities) -> None:
     """The first VELO that anyone chooses replaces our guess at the other speeds too."""
+    values.defaults.unset.discard("VELO")
     if not values.defaults.configured_speed:
         _follow_speed(values, values.speed, can)
         values.defaults.unset -= _SHARES.keys()

@@ -1,5 +1,6 @@
 """The values of one record's fields, under plain names, with a list of what has changed."""
 
+import math
 from typing import Any, Generic, TypeVar
 
 from ioc.motor.fields import FIELDS, FieldValue
@@ -82,6 +83,9 @@ class Values:
         self.changed: dict[str, None] = {}  # an ordered set
         self.defaults = Defaults()
         self.interlock = ""  # the PV that DISA follows
+        # Only a virtual axis has these. DLLM and DHLM show the narrower of the two, on each side.
+        self.own_limits: dict[str, float] = {}
+        self.reach = (-math.inf, math.inf)
 
     def __getitem__(self, field: str) -> Any:
         return self.by_field[field]
@@ -94,6 +98,10 @@ class Values:
 
     def repost(self, field: str) -> None:
         self.changed[field] = None
+
+    @property
+    def virtual(self) -> bool:
+        return bool(self.own_limits)
 
     @property
     def disabled(self) -> bool:

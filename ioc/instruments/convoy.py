@@ -1,0 +1,107 @@
+"""Send several motors off together, so that they arrive together, or else all stop."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from ioc.channels.sender import Client
+from ioc.instruments.members import Member, least_speed
+from ioc.motor.fields import Spmg
+from ioc.motor.steps import Cause, Shortfall
+from ioc.motor.ticket import Ticket
+
+LEAST_RAMP_S = 0.001
+
+
+class Convoy:
+    """`on_change` is called from deep inside a motor, so it should only schedule a look."""
+
+    def __init__(self, name: str, members: Sequence[Member], on_change: Callable[[], None]) -> None:
+        self.name, self.members, self._on_change = name, tuple(members), on_change
+        self._tickets: dict[Member, Ticket] = {}
+        self._recalled = False
+
+    @property
+    def under_way(self) -> bool:
+        """From `start` until `disband`."""
+        return bool(self._tickets)
+
+    @property
+    def at_rest(self) -> bool:
+        return all(member.values.done and not self._carries(member) for member in self.members)
+
+    @property
+    def has_strays(self) -> bool:
+        """Whether a motor is busy with something else than our move."""
+        return not all(member.values.done or self._carries(member) for member in self.members)
+
+    @property
+    def failure(self) -> str:
+        """Which motor will not arrive, and why, unless it is because all were recalled."""
+        failed = (f"{m.name}: {t.failure}" for m, t in self._tickets.items() if t.failure)
+        return "" if self._recalled else next(failed, "")
+
+    def objection(self, targets: Sequence[float]) -> Shortfall | None:
+        for member, target in zip(self.members, targets, strict=True):
+            if member.offline:
+                return Shortfall(Cause.UNAVAILABLE, f"Refused by {member.name}: {member.offline}")
+            if not (member.values.done or self._carries(member)):
+                return Shortfall(Cause.BLOCKED, f"Refused by {member.name}: it is busy by itself")
+            if not member.values.speed > 0:
+                return Shortfall(Cause.BLOCKED, f"Refused by {member.name}: its VELO is 0")
+            if objection := member.objection(target):
+                limited = objection.cause in (Cause.LIMIT, Cause.COUNTER)
+                reason = str(objection).removeprefix("Refused: ")
+                if objection.cause is Cause.UNAVAILABLE:
+                    reason = member.message or reason
+                cause = Cause.LIMIT if limited else Cause.BLOCKED
+                return Shortfall(cause, f"Refused by {member.name}: {reason}")
+        return None
+
+    def start(self, targets: Sequence[float], least_s: float = 0, ramp_s: float = 0) -> None:
+        """From rest, taking `least_s` and a ramp at least. Raises a `Shortfall`, and moves none."""
+        if objection := self.objection(targets):
+            raise objection
+        tickets = self._tickets_to(targets, least_s, ramp_s)
+        self._tickets, self._recalled = dict(zip(self.members, tickets, strict=True)), False
+        for member, ticket in self._tickets.items():
+            member.carry(ticket)
+
+    def recall(self, why: str) -> None:
+        """Stop the motors that are still ours. One that a client has sent elsewhere goes on."""
+        self._recalled = self.under_way
+        for member in list(self._tickets):
+            held = member.values.go_mode == Spmg.PAUSE and not member.values.done
+            if self._carries(member) or held:
+                member.recall(why)
+
+    def stop_strays(self, why: str, by: Client | None) -> None:
+        """Stop the motors that `recall` would leave alone."""
+        for member in self.members:
+            if not self._carries(member):
+                member.stop(why, by)
+
+    def disband(self) -> None:
+        self._tickets, self._recalled = {}, False
+
+    def _carries(self, member: Member) -> bool:
+        return member in self._tickets and not self._tickets[member].over
+
+    def _tickets_to(self, targets: Sequence[float], least_s: float, ramp_s: float) -> list[Ticket]:
+        """One cruising time and one ramp time for all keep them on a straight line."""
+        records = [member.values for member in self.members]
+        ways = [
+            abs(target - values.readback) for values, target in zip(records, targets, strict=True)
+        ]
+        cruise_s = max(least_s, *(way / v.speed for way, v in zip(ways, records, strict=True)))
+        speeds = [
+            min(max(way / cruise_s if way else math.inf, least_speed(member)), member.values.speed)
+            for way, member in zip(ways, self.members, strict=True)
+        ]
+        ramps = (
+            v.ramp_s * s / v.speed for v, s, way in zip(records, speeds, ways, strict=True) if way
+        )
+        ramp_s = max(ramp_s, LEAST_RAMP_S, *ramps)
+        return [
+            Ticket(target, speed, ramp_s if way else values.ramp_s, self._on_change)
+            for target, speed, way, values in zip(targets, speeds, ways, records, strict=True)
+        ]

@@ -1,0 +1,236 @@
+"""Motors that move as one, behind the virtual axes that a geometry makes of them.
+
+It keeps one vector of setpoints. Each order changes one entry, and sends every motor to its place
+for the whole vector. An order that comes during a move stops the motors first, so that they are
+always on one straight line.
+"""
+
+import asyncio
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+
+from ioc.channels.sender import Client
+from ioc.instruments.convoy import Convoy
+from ioc.instruments.kinematics import Kinematics, NoSolution
+from ioc.instruments.members import Member
+from ioc.instruments.readout import Readout
+from ioc.instruments.survey import Vector
+from ioc.instruments.virtual import Order, VirtualDrive
+from ioc.motor.steps import Cause, Phase, Shortfall
+
+SURVEY_AFTER_S = 0.002  # so that the motors have been started first
+
+
+class Gang:
+    def __init__(self, name: str, kinematics: Kinematics, members: Sequence[Member]) -> None:
+        self.kinematics, self.members = kinematics, tuple(members)
+        self.drives = [VirtualDrive(self, n) for n in range(len(kinematics.coordinates))]
+        self.convoy = Convoy(name, members, self._look_soon)
+        self._readout = Readout(kinematics, members, self.drives)
+        self._setpoints: Vector = (math.nan,) * len(self.drives)
+        self._targets: Vector | None = None  # the motors' VAL for the setpoints; None after a stop
+        self._orders: dict[int, Order] = {}  # of the axes that are to arrive
+        self._running: dict[int, Order] = {}  # those that the convoy is still heading for
+        self._endings: dict[int, str] = {}  # the axes that only await rest, and why they failed
+        self._offline = "Connecting"
+        self._look: asyncio.Handle | None = None
+        self._stopping = False
+
+    def start(self) -> None:
+        """Once each drive has been given its record."""
+        for member in self.members:
+            member.subscribe(self._member_changed)
+        for drive in self.drives:
+            drive.motor.on_stop(self._stop_all)
+            drive.motor.on_put(["SYNC"], lambda _: self._sync())
+        self._look_soon()
+
+    @property
+    def aim(self) -> Vector:
+        """The setpoints, once all orders have arrived."""
+        aim = self._setpoints
+        for index, order in self._orders.items():
+            aim = self.kinematics.complete(index, order.value, aim)
+        return aim
+
+    # The drives' orders:
+
+    def objection(self, index: int, value: float) -> Shortfall | None:
+        if self._look and self.convoy.at_rest and not self.convoy.under_way:
+            self._follow_motors()  # one may have been SET within this turn of the loop
+        self._survey()
+        try:
+            targets = self.kinematics.to_real(self.kinematics.complete(index, value, self.aim))
+        except NoSolution as error:
+            return Shortfall(Cause.LIMIT, f"Refused: {error}")
+        return self.convoy.objection(targets)
+
+    def move(self, index: int, order: Order) -> None:
+        self._endings.pop(index, None)
+        if self._orders.get(index) != order:
+            self._orders[index], self._running = order, {}
+            self.convoy.recall(f"a new target for {self.drives[index].motor.name}")
+        self._look_soon()
+
+    def follow(self, index: int) -> None:
+        self._endings.setdefault(index, "")
+
+    def stop(self, index: int) -> None:
+        name = self.drives[index].motor.name
+        self._give_up(f"Stopped with {name}", name)
+        self._endings[index] = ""
+        self._look_soon()
+
+    def _stop_all(self, why: str, by: Client | None) -> None:
+        """A stop of one axis is the same client's stop of all that are under way."""
+        if self._stopping:
+            return
+        self._stopping = True
+        try:
+            self.convoy.stop_strays(why, by)
+            for index in list(self._orders):
+                self.drives[index].motor.stop(why, by)
+        finally:
+            self._stopping = False
+
+    def _give_up(self, reason: str, why: str) -> None:
+        if self._orders:
+            self._endings |= dict.fromkeys(self._orders, reason)
+            self._orders, self._running, self._targets = {}, {}, None
+        self.convoy.recall(why)
+
+    def _sync(self) -> None:
+        if self.convoy.at_rest and not self._orders:
+            self._adopt(self._readbacks)
+            self._look_soon()
+
+    # What the motors do:
+
+    def _member_changed(self, fields: Sequence[str]) -> None:
+        self._readout.notice(fields)
+        self._look_soon()
+
+    def _look_soon(self) -> None:
+        """Not at once: a motor is half way through a change, and another order may be next."""
+        if not self._look:
+            self._look = asyncio.get_running_loop().call_soon(self._review)
+
+    def _review(self) -> None:
+        self._look, convoy = None, self.convoy
+        if offline := next((f"{m.name}: {m.offline}" for m in self.members if m.offline), ""):
+            self._lose(offline)
+            return
+        if self._offline:
+            self._regain()
+        if failure := convoy.failure:
+            self._give_up(failure, f"the failure of another motor of {convoy.name}")
+        if convoy.at_rest:
+            self._come_to_rest()
+        if convoy.at_rest and self._orders:
+            self._set_out()
+        elif not convoy.at_rest and self._readout.is_fresh():
+            self._sample()
+
+    def _lose(self, reason: str) -> None:
+        self._give_up("", f"the loss of another motor of {self.convoy.name}")
+        self._endings.clear()
+        if reason != self._offline:
+            self._offline = reason
+            for drive in self.drives:
+                drive.end_dwell()
+                drive.motor.reports.lost(reason)
+
+    def _regain(self) -> None:
+        self.convoy.disband()
+        self._offline, self._setpoints, self._targets = "", self._readbacks, None
+        self._readout.notice(["MRES"])
+        self._survey()
+        self._readout.measure(moving=())
+        for drive in self.drives:
+            drive.motor.reports.regained(drive.status)
+
+    def _come_to_rest(self) -> None:
+        arrived, self._running = self._running, {}
+        if arrived:
+            self._setpoints, self._orders = self.aim, {}
+        elif self.convoy.under_way and self._targets:
+            self._adopt(self._setpoints)  # the motors have only stopped to turn
+        self.convoy.disband()
+        self._follow_motors()
+        self._survey()
+        self._sample()
+        if not self._orders:
+            for index, drive in enumerate(self.drives):
+                drive.show_setpoint(self._setpoints[index])
+        # Followers first, so that all is in place when a client's put completes.
+        self._endings |= dict.fromkeys(arrived, "")
+        for index in list(self._endings):
+            follows_on = self._orders and self.drives[index].motor.phase is Phase.EXTERNAL
+            if index in self._endings and not follows_on:
+                self.drives[index].end(self._endings.pop(index))
+
+    def _set_out(self) -> None:
+        orders, aim, here = dict(self._orders), self.aim, self._readbacks
+        times = [abs(aim[n] - here[n]) / order.speed for n, order in orders.items()]
+        least_s = max(filter(math.isfinite, times), default=0)
+        try:
+            targets = self.kinematics.to_real(aim)
+            self.convoy.start(targets, least_s, max(order.ramp_s for order in orders.values()))
+        except (NoSolution, Shortfall) as refusal:
+            self._give_up(str(refusal), "")
+            self._look_soon()
+            return
+        self._running, self._targets = orders, targets
+        for index in orders:
+            self.drives[index].motor.reports.started()
+        self._sample()
+        asyncio.get_running_loop().call_later(SURVEY_AFTER_S, self._survey)
+
+    def _survey(self) -> None:
+        if not self._offline:
+            self._readout.survey(self.aim)
+
+    def _sample(self) -> None:
+        """An axis that the move leaves where it is does not count as moving."""
+        everyone = range(len(self.drives))
+        if self.convoy.at_rest:
+            moving = set()
+        elif self.convoy.has_strays:
+            moving = set(everyone)
+        else:
+            carried = {n for n in everyone if abs(self.aim[n] - self._setpoints[n]) > 0}
+            moving = carried | self._orders.keys() | self._endings.keys()
+        self._readout.measure(moving)
+        for drive in self.drives:
+            drive.motor.reports.sampled(drive.status)
+
+    def _follow_motors(self) -> None:
+        if self._targets is None:
+            self._fall_back()
+        elif (targets := tuple(m.values.target for m in self.members)) != self._targets:
+            self._adopt(self._virtuals(targets))
+
+    def _fall_back(self) -> None:
+        """After a stop the setpoints are the readbacks, but for those that were not disturbed."""
+        setpoints = found = self._readbacks
+        for n in self.kinematics.independent:
+            old = self._setpoints[n]
+            if n not in self._endings and abs(old - found[n]) <= self.drives[n].tolerance:
+                with suppress(NoSolution):
+                    setpoints = self.kinematics.complete(n, old, setpoints)
+        self._adopt(setpoints)
+
+    def _adopt(self, setpoints: Vector) -> None:
+        self._setpoints = setpoints
+        self._targets = tuple(member.values.target for member in self.members)
+
+    @property
+    def _readbacks(self) -> Vector:
+        return self._virtuals([member.values.readback for member in self.members])
+
+    def _virtuals(self, reals: Sequence[float]) -> Vector:
+        try:
+            return self.kinematics.to_virtual(reals)
+        except NoSolution:
+            return (math.nan,) * len(self.drives)

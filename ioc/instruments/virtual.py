@@ -1,0 +1,82 @@
+"""The drive of one virtual axis. It passes the record's orders to the gang that it is part of."""
+
+import asyncio
+import math
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+from drivers.contract import AxisStatus, Profile
+from ioc.instruments.survey import UNSURVEYED
+from ioc.motor import coordinates
+from ioc.motor.drive import DerivedDrive, FullSpeed
+from ioc.motor.motor import Motor
+from ioc.motor.steps import Shortfall
+
+
+class Order(NamedTuple):
+    value: float
+    speed: float  # infinite if its motors may go at their own
+    ramp_s: float
+
+
+class Orders(Protocol):
+    def objection(self, index: int, value: float) -> Shortfall | None: ...
+    def move(self, index: int, order: Order) -> None: ...
+    def follow(self, index: int) -> None: ...
+    def stop(self, index: int) -> None: ...
+
+
+class VirtualDrive(DerivedDrive):
+    """The geometry's coordinate is the record's dial position."""
+
+    motor: Motor  # made on this drive, and then given to it
+
+    def __init__(self, gang: Orders, index: int) -> None:
+        self.capabilities = UNSURVEYED
+        self.status = AxisStatus(0, moving=False, time=0.0)
+        self._gang, self._index = gang, index
+        self._dwell: asyncio.TimerHandle | None = None
+
+    @property
+    def tolerance(self) -> float:
+        return self.capabilities.tolerance_steps * abs(self.motor.values.step_size)
+
+    def objection(self, dial: float) -> Shortfall | None:
+        return self._gang.objection(self._index, dial)
+
+    def move(self, target: int, profile: Profile) -> None:
+        values = self.motor.values
+        whole_way = coordinates.to_steps(values, values.dial_target) == target
+        value = values.dial_target if whole_way else target * values.step_size
+        speed = profile.steps_per_s * abs(values.step_size)
+        speed = math.inf if isinstance(profile, FullSpeed) else speed
+        self.end_dwell()
+        ramp_s = profile.steps_per_s / profile.steps_per_s2
+        self._gang.move(self._index, Order(value, speed, ramp_s))
+
+    def dwell(self, seconds: float) -> None:
+        self._dwell = asyncio.get_running_loop().call_later(seconds, self.end, "")
+
+    def follow(self) -> None:
+        self._gang.follow(self._index)
+
+    def stop(self) -> None:
+        if self._dwell:
+            self.end_dwell()
+            self.dwell(0)  # its motors have arrived, and may be at work for another axis
+        else:
+            self._gang.stop(self._index)
+
+    def show_setpoint(self, dial: float) -> None:
+        values = self.motor.values
+        if abs(values.dial_target - dial) > abs(values.step_size):
+            self.motor.aim(dial)
+
+    def end(self, refusal: str) -> None:
+        self._dwell = None
+        self.motor.reports.ended(replace(self.status, moving=False), refusal)
+
+    def end_dwell(self) -> None:
+        if self._dwell:
+            self._dwell.cancel()
+            self._dwell = None

@@ -1,0 +1,72 @@
+"""The settings of a virtual axis: those that follow its motors, and its two sets of limits."""
+
+import math
+from collections.abc import Mapping
+
+from ioc.motor import coordinates, speeds
+from ioc.motor.fields import FieldValue
+from ioc.motor.values import Values
+
+NO_LIMIT = 1e300  # not infinity, which no field may hold and no file could save
+DEFAULTS: dict[str, FieldValue] = {"MRES": 1e-6, "RTRY": 0}  # its motors make their own retries
+
+# Each follows the motors unless one of these is given.
+_FOLLOWING = {
+    "MRES": ("MRES", "UREV"),
+    "ERES": ("ERES",),
+    "VELO": ("VELO", "S"),
+    "ACCL": ("ACCL", "ACCS"),
+    "ACCS": ("ACCL", "ACCS"),
+    "JAR": ("JAR",),
+    "EGU": ("EGU",),
+}
+
+
+def adopt(values: Values, given: Mapping[str, FieldValue]) -> None:
+    """Turn the values of a newly configured record into those of a virtual axis."""
+    values.defaults.unset |= {
+        field for field, keys in _FOLLOWING.items() if not any(given.get(key) for key in keys)
+    }
+    low, high = ("HLM", "LLM") if values.reversed else ("LLM", "HLM")
+    values.own_limits = {"DLLM": -NO_LIMIT, "DHLM": NO_LIMIT}
+    for dial, user in (("DLLM", low), ("DHLM", high)):
+        if dial in given or user in given:
+            choose_limit(values, dial)
+
+
+def suggest(values: Values, fields: Mapping[str, FieldValue]) -> None:
+    """Give these values to the fields that no one has chosen."""
+    unset = values.defaults.unset
+    for field, value in fields.items():
+        if field in unset:
+            values[field] = value
+    if "ERES" in unset:
+        values.encoder_step_size = values.step_size
+    values.turn_size = values.step_size * values.steps_per_turn
+    if "VELO" in unset:
+        speeds.take_as_configured(values)
+    if "JAR" in unset:
+        values.jog_acceleration = values.jog_speed / values.ramp_s
+    speeds.reconcile(values, by_acceleration=False)
+    coordinates.set_target(values, values.dial_target, values.target)
+
+
+def choose_limit(values: Values, field: str) -> None:
+    """DHLM or DLLM has just been written. Both at 0 mean none, as on any record."""
+    values.own_limits[field] = values[field]
+    if not any(values.own_limits.values()):
+        values.own_limits = {"DLLM": -NO_LIMIT, "DHLM": NO_LIMIT}
+    show_limits(values)
+
+
+def show_limits(values: Values) -> None:
+    """The narrower of the axis's own limits, and what its motors can reach."""
+    (reach_low, reach_high), own = values.reach, values.own_limits
+    low, high = max(own["DLLM"], reach_low), min(own["DHLM"], reach_high)
+    if (low, high) == (-NO_LIMIT, NO_LIMIT):
+        low = high = 0.0
+    elif low == high == 0:
+        high = math.ulp(1.0)  # two zeros would mean no limits
+    far = abs(values.step_size) * 2**50
+    values.dial_low_limit, values.dial_high_limit = max(low, -far), min(high, far)
+    coordinates.follow_dial_limits(values)

@@ -1,0 +1,25 @@
+"""One motor's share in a move of several."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(eq=False)
+class Ticket:
+    """In the motor's user coordinates. The motor fills in what becomes of it."""
+
+    target: float
+    speed: float
+    ramp_s: float
+    on_change: Callable[[], None] = lambda: None
+    failure: str = ""  # known as soon as it is sure not to arrive, so perhaps before `over`
+    over: bool = False
+
+    def fail(self, reason: str) -> None:
+        if not self.failure:
+            self.failure = reason
+            self.on_change()
+
+    def close(self) -> None:
+        self.over = True
+        self.on_change()
