@@ -74,13 +74,13 @@ async def _serve(
         if server.door.guard:
             server.door.guard.connect(links.watch)
         await server.start()
-        for axis in beamline.axes.values():
+        for axis in beamline.records.values():
             axis.connect_links(links)
         terminal.print(_summary(beamline, server), sys.stdout)
         await ending.wait()
         log.info("Stopping all axes, and shutting down")
     finally:
-        interrupts = not all(axis.motor.values.done for axis in beamline.axes.values())
+        interrupts = not all(axis.motor.values.done for axis in beamline.records.values())
         await beamline.shut_down()
         if interrupts and server.client_count:
             await asyncio.sleep(READ_ALARM_S)  # ophyd reads on after DMOV, and hangs if it cannot

@@ -42,7 +42,7 @@ class Gang:
         for member in self.members:
             member.subscribe(self._member_changed)
         for drive in self.drives:
-            drive.motor.on_stop(self._stop_all)
+            drive.motor.on_stop(self.stop_all)
             drive.motor.on_put(["SYNC"], lambda _: self._sync())
         self._look_soon()
 
@@ -82,7 +82,7 @@ class Gang:
         self._endings[index] = ""
         self._look_soon()
 
-    def _stop_all(self, why: str, by: Client | None) -> None:
+    def stop_all(self, why: str, by: Client | None) -> None:
         """A stop of one axis is the same client's stop of all that are under way."""
         if self._stopping:
             return

@@ -8,6 +8,7 @@ from ioc.motor.fields import FieldValue
 from ioc.motor.values import Values
 
 NO_LIMIT = 1e300  # not infinity, which no field may hold and no file could save
+_NONE = {"DLLM": -NO_LIMIT, "DHLM": NO_LIMIT}
 DEFAULTS: dict[str, FieldValue] = {"MRES": 1e-6, "RTRY": 0}  # its motors make their own retries
 
 # Each follows the motors unless one of these is given.
@@ -28,7 +29,7 @@ def adopt(values: Values, given: Mapping[str, FieldValue]) -> None:
         field for field, keys in _FOLLOWING.items() if not any(given.get(key) for key in keys)
     }
     low, high = ("HLM", "LLM") if values.reversed else ("LLM", "HLM")
-    values.own_limits = {"DLLM": -NO_LIMIT, "DHLM": NO_LIMIT}
+    values.own_limits = dict(_NONE)
     for dial, user in (("DLLM", low), ("DHLM", high)):
         if dial in given or user in given:
             choose_limit(values, dial)
@@ -52,16 +53,16 @@ def suggest(values: Values, fields: Mapping[str, FieldValue]) -> None:
 
 
 def choose_limit(values: Values, field: str) -> None:
-    """DHLM or DLLM has just been written. Both at 0 mean none, as on any record."""
+    """DHLM or DLLM has just been written."""
     values.own_limits[field] = values[field]
-    if not any(values.own_limits.values()):
-        values.own_limits = {"DLLM": -NO_LIMIT, "DHLM": NO_LIMIT}
     show_limits(values)
 
 
 def show_limits(values: Values) -> None:
     """The narrower of the axis's own limits, and what its motors can reach."""
     (reach_low, reach_high), own = values.reach, values.own_limits
+    if not any(own.values()):  # none, as on any record
+        own = _NONE
     low, high = max(own["DLLM"], reach_low), min(own["DHLM"], reach_high)
     if (low, high) == (-NO_LIMIT, NO_LIMIT):
         low = high = 0.0

@@ -101,7 +101,9 @@ class Health:
         values, status, doubt = self._values, self._readback.status, self._readback.doubt
         doubt = doubt and f"Position unknown: {doubt}. Home it, or SET it"
         reasons = [self._about_stop(), self.offline, self.encoder_lost, doubt]
-        reasons += [self.interlock_lost, self.complaint, self.outcome]
+        # A virtual axis that has failed with its motor need not say so twice.
+        echoes = self.inherited[2].startswith(self.outcome.rpartition(" (at ")[0] or "\0")
+        reasons += [self.interlock_lost, self.complaint, "" if echoes else self.outcome]
         if not self.offline:
             reasons += [self.inherited[2], status.fault, status.cut_short, status.jolt, status.note]
         if values.disabled and not self.interlock_lost:

@@ -32,7 +32,12 @@ def serve_beamline(beamline: LiveBeamline, door: Door) -> None:
             serve_faults(group, controller.device)
         door.add(group)
         for axis in controller.axes:
-            motor = MotorPvs(axis, parameters)
+            motor = MotorPvs(axis.config, axis.motor)
+            parameters.add_axis(axis.motor, motor.update_speed)
+            parameters.serve(motor, ":", axis.axis, axis, axis.motor)
             if controller.device:
                 serve_stage(motor, controller.device.stages[axis.config.channel], axis.motor)
             door.add(motor, axis.config.aliases)
+    for instrument in beamline.instruments.values():
+        for virtual in instrument.axes:
+            door.add(MotorPvs(virtual.config, virtual.motor), virtual.config.aliases)

@@ -40,7 +40,7 @@ class IocPvs(Group):
         self.serve("Clients", lambda: gauge(Kind.LONG, lambda: len(door.clients)))
         self.serve("StateMessage", lambda: text_channel(keeper.problem, self._state_alarm))
         keeper.on_change.append(self._state_changed)
-        for axis in beamline.axes.values():
+        for axis in beamline.records.values():
             axis.motor.subscribe(partial(self._axis_changed, axis.motor))
 
     @property
@@ -51,7 +51,8 @@ class IocPvs(Group):
         if "DMOV" in changed or MESSAGE in changed:
             name = motor.values.name
             (self._busy.discard if motor.values.done else self._busy.add)(name)
-            (self._uncertain.add if motor.may_be_moving else self._uncertain.discard)(name)
+            uncertain = motor.may_be_moving and not motor.values.virtual  # its motors count
+            (self._uncertain.add if uncertain else self._uncertain.discard)(name)
             update(self.live("uncertain"), len(self._uncertain))
             update(self.live("moving"), len(self._busy))
             update(self.live("alldone"), self._all_done)

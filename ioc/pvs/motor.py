@@ -10,14 +10,13 @@ from ioc.channels.channel import Alarm, Channel, Event, Properties, Record
 from ioc.channels.errors import PutRefused
 from ioc.channels.group import Group
 from ioc.channels.sender import Put, Sender
+from ioc.config.model import AxisConfig
 from ioc.motor import speeds
 from ioc.motor.fields import BUTTONS, FIELDS, OPERATED, Kind
 from ioc.motor.motor import MESSAGE, MOMENTARY, Completion, Motor, PutError
 from ioc.motor.trace import CAPACITY
 from ioc.pvs.channels import completion_of, fit, set_alarm, text_channel, update
-from ioc.pvs.parameters import ParameterPvs
 from ioc.pvs.properties import SOURCES, properties_of
-from ioc.runtime.axis import LiveAxis
 
 _CHANGE = Event.VALUE | Event.LOG
 _PAST_DEADBAND = {
@@ -64,9 +63,9 @@ def _put(motor: Motor, field: str, value: object, put: Put) -> Completion:
 
 
 class MotorPvs(Group):
-    def __init__(self, axis: LiveAxis, parameters: ParameterPvs) -> None:
-        super().__init__(axis.name)
-        self._motor, self._values = axis.motor, axis.motor.values
+    def __init__(self, config: AxisConfig, motor: Motor) -> None:
+        super().__init__(config.name)
+        self._motor, self._values = motor, motor.values
         self._alarm = Alarm(self._values.condition, self._values.severity)
         self._fields: dict[str, Channel] = {}
         self._shown: dict[str, Properties] = {}
@@ -75,13 +74,11 @@ class MotorPvs(Group):
         self._changed_at: dict[str, float] = {}  # also of the fields that no one has asked for yet
         self.serve("", partial(self._field, "VAL"))
         self.serve("-MsgTxt", self._make_message)
-        if axis.config.serves_able:
+        if config.serves_able:
             self.serve("_able", self._make_able)
         self.serve(":ActualVelocity", self._make_actual_velocity)
         for suffix in _TRACES:
             self.serve(suffix, partial(self._make_trace, suffix))
-        parameters.add_axis(axis.motor, self._update_speed)
-        parameters.serve(self, ":", axis.axis, axis, axis.motor)
         self._motor.subscribe(self._changed)
 
     def asg_field(self, record: Channel) -> Channel:
@@ -164,7 +161,7 @@ class MotorPvs(Group):
                 if (channel := self.live(suffix)) and self._show_as(suffix, field):
                     channel.post(channel.value, Event.PROPERTY)
         if not _AFFECT_SPEED.isdisjoint(names):
-            self._update_speed()
+            self.update_speed()
         if done:
             for suffix in _TRACES:
                 if channel := self.live(suffix):
@@ -198,13 +195,13 @@ class MotorPvs(Group):
         self._show_as(suffix, _SHOWN_AS[suffix])
         return lambda: self._beside[suffix]
 
-    def _update_speed(self) -> None:
+    def update_speed(self) -> None:
         if channel := self.live(":ActualVelocity"):
             update(channel, self._motor.actual_speed)
 
     def _make_actual_velocity(self) -> Channel:
         async def fetch() -> None:
-            self._update_speed()  # the controller may have been found with other settings
+            self.update_speed()  # the controller may have been found with other settings
 
         return Channel(
             Kind.DOUBLE,

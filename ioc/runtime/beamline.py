@@ -4,9 +4,13 @@ import asyncio
 from contextlib import suppress
 
 from drivers.links.link import Links
+from ioc.config.instrument_model import MotorRef
 from ioc.config.model import Beamline
+from ioc.instruments.members import Member
 from ioc.runtime.axis import LiveAxis
 from ioc.runtime.controller import LiveController
+from ioc.runtime.instrument import LiveInstrument
+from ioc.runtime.virtual import VirtualAxis
 from ioc.state.keeper import Keeper
 
 
@@ -26,6 +30,15 @@ class LiveBeamline:
         for axis in config.axes:
             assert axis.controller is not None
             self.axes[axis.name] = self.controllers[axis.controller].add_axis(axis)
+        self.records: dict[str, LiveAxis | VirtualAxis] = dict(self.axes)
+        self.instruments: dict[str, LiveInstrument] = {}
+        for instrument in config.instruments:
+            live = LiveInstrument(instrument, self.member, keeper)
+            self.instruments[live.name] = live
+            self.records |= {axis.name: axis for axis in live.axes}
+
+    def member(self, motor: MotorRef) -> Member:
+        return self.records[motor.name].motor
 
     def start(self) -> None:
         for controller in self.controllers.values():
@@ -40,12 +53,12 @@ class LiveBeamline:
 
     def stop_all(self, why: str) -> None:
         # Those in motion first: on a shared line the stops go out one by one.
-        for axis in sorted(self.axes.values(), key=lambda axis: axis.motor.values.done):
+        for axis in sorted(self.records.values(), key=lambda axis: axis.motor.values.done):
             axis.motor.stop(why)
 
     async def shut_down(self) -> None:
-        for axis in self.axes.values():
-            axis.motor.close()
+        for record in reversed(self.records.values()):  # an instrument before its motors
+            record.motor.close()
         await asyncio.gather(*(c.supervisor.shut_down() for c in self.controllers.values()))
         self.links.close()
         for axis in self.axes.values():

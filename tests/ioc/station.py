@@ -41,9 +41,9 @@ class Motor:
     """One axis as a client sees it: `m.RBV` reads a field, `await m.put(VAL=1)` writes one."""
 
     def __init__(self, beamline, name="m1"):
-        self.beamline, self.live = beamline, beamline.axes[name]
-        self.controller = beamline.controllers[self.live.config.controller]
-        self.device = self.controller.device
+        self.beamline, self.live = beamline, beamline.records[name]
+        self.controller = beamline.controllers.get(self.live.config.controller)
+        self.device = self.controller and self.controller.device
         self.log = []
         self.live.motor.subscribe(self._record)
 
