@@ -187,6 +187,9 @@ class Dialogue:
             await asyncio.sleep(0.05)
         return True
 
+    def unanswered_since(self, time: float) -> bool:
+        return any(missed_at >= time for missed_at in self._missing)
+
     async def outlast_late_replies(self) -> None:
         if self._count_missing():
             await asyncio.sleep(self._missing[-1] + LATE_S - now())

@@ -147,12 +147,16 @@ class Memory:
         self._start_rewritten, self._checked_at = False, now()
 
     async def set_rates(self, rates: Rates) -> None:
+        began_at = now()
         if self._start_rewritten or self._known.get("S") != rates.start:
             await self.check()
             await self._write_start(rates.start)
         await self._write("T", rates.top)
         if rates.ramp_steps is not None:
             await self._write("R", rates.ramp_steps)
+        # A write that had to be repeated may have reached a controller that has restarted.
+        if self._dialogue.unanswered_since(began_at):
+            await self.check()
 
     async def catch_up(self) -> None:
         """Give the commands that had to wait until the controller was at rest."""

@@ -17,6 +17,7 @@ from tests.ioc.station import motor, until
 MUTE = {"answers_while_busy": "nothing"}
 SILENT = {"answers_while_busy": "silence"}
 LATE = {"acknowledges_when_done": True}
+OTHER_RATES = Profile(700, 2000, 301)
 while_busy = pytest.mark.parametrize("answers", ["silence", "nothing", "position", "queries"])
 
 
@@ -342,6 +343,21 @@ async def test_no_move_runs_at_the_power_on_rates_beyond_the_first_poll(answers,
             await r.axis.status()
         await asyncio.sleep(5)
         assert r.stage.travel - travel <= (50 if answers == "queries" and moves_before else 0)
+
+
+@pytest.mark.parametrize("first_garbled", [False, True])
+@pytest.mark.parametrize("search", [False, True])
+@pytest.mark.parametrize("delay_ms", range(0, 56, 8))
+async def test_a_restart_while_the_rates_are_sent_starts_nothing(delay_ms, search, first_garbled):
+    async with smc30(first_command_garbled=first_garbled, **MUTE) as r:
+        await go(r, 300, Profile(500, 5000, 301))
+        r.device.boot_s = 0.2
+        start = r.axis.home(-1, Profile(301, 5000)) if search else r.axis.move(3000, OTHER_RATES)
+        asyncio.get_running_loop().call_later(delay_ms / 1000, r.device.power_cycle)
+        with pytest.raises(PowerLost):
+            await start
+            await r.rest()
+        assert r.stage.position == pytest.approx(300, abs=20)
 
 
 async def test_a_controller_that_tells_its_marker_in_motion_is_not_asked_before_a_move():

@@ -264,7 +264,9 @@ async def test_the_report_has_the_raw_answer_of_each_read_and_address():
         assert all(function == 4 or function >= 128 for function in b.tap.functions())
 
 
-@pytest.mark.parametrize("driver", ["drivers.smsipc", "drivers.sm32"])
+@pytest.mark.parametrize(
+    "driver", ["drivers.smsipc", "drivers.sm32", "drivers.slcan", "drivers.smc30"]
+)
 def test_a_real_ioc_loads_neither_the_simulator_nor_the_tools(driver):
     unwanted = {f"{driver}.sim", f"{driver}.commissioning"}
     code = f"import sys, {driver}.controller; print(bool({unwanted} & sys.modules.keys()))"
