@@ -86,12 +86,12 @@ class View:
         assert self.uncut
         value = self.channel.value
         if not isinstance(value, str):
-            return self.filters.cut(value)
+            return self.filters.cut(value)[: self.count]
         if self.channel.kind is not Kind.STRING:
-            return self.filters.cut(value.encode() + b"\0")
-        # As in base, `$` shows the field's whole room, and its last character is always the end.
+            return self.filters.cut(value.encode() + b"\0")[: self.count]
+        # As in base, `$` shows the field's whole room, and the last of several characters is a NUL.
         part = self.filters.cut(value.encode().ljust(self.uncut.count, b"\0"))
-        return part and part[:-1].partition(b"\0")[0] + b"\0"
+        return part if len(part) < 2 else part[:-1].partition(b"\0")[0] + b"\0"
 
 
 class Directory:
