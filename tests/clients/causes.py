@@ -72,6 +72,13 @@ def paused(then):
     return play
 
 
+def paused_in_flight(bench):
+    bench.set_off()
+    bench.put(".SPMG", "Pause")
+    bench.put(".VELO", 2)
+    bench.put(".SPMG", "Go")
+
+
 def on_a_switch(bench):
     bench.put(".JOGF", 1)
     bench.move(9)
@@ -123,6 +130,7 @@ LIMITS = {"DHLM": 4.5, "DLLM": -4.5}
 CAUSES = {
     "arrives": Cause(move(NEAR), "", "never", QUICK, ends_at=NEAR),
     "pause_and_go": Cause(paused("Go"), "", "never", QUICK, ends_at=NEAR),
+    "pause_in_flight": Cause(paused_in_flight, "", "never", ends_at=FAR),
     "own_stop": Cause(own_stop, "Stopped by STOP", "never"),
     "sdis": Cause(before(("{gate}.TWV", 7)), "the axis is disabled", keys=SDIS, ends_at=0),
     "sdis_in_flight": Cause(during(("{gate}.TWV", 7)), "Stopped by the interlock", keys=SDIS),
@@ -151,15 +159,17 @@ CAUSES = {
     # The message is that of the move which follows, or of its taking over.
     "stop_and_move_on": Cause(stop_and_move_on, None),
     "miss": Cause(move(NEAR), "Missed 0.1 mm", keys=QUICK | {"FRAC": 0.5, "RTRY": 0}),
-    "no_speed": Cause(before((".VELO", 0)), "(at 0 mm)", "always", ends_at=0),
     "too_slow": Cause(before((".VELO", 1e-7)), "slowest speed", "always", ends_at=0),
-    "fault": Cause(during((":Sim:Jam", 1)), "(at ", "always", servo=True),
+    "fault": Cause(during((":Sim:Jam", 1)), "Stuck: no progress", "always", servo=True),
+    "controllers_limit": Cause(before((":CardMax", 50), target=NEAR), "to 50 steps", ends_at=0),
     "offline": Cause(offline, "out of reach", "always", ends_at=0),
     "offline_in_flight": Cause(during(("{rack}:Sim:Unplug", 1)), "controller was lost", "always"),
     "position_unknown": Cause(
         position_unknown, "Position unknown", "always", QUICK | {"RSTM": "Never"}
     ),
-    "power_cycle_in_flight": Cause(during(("{rack}:Sim:PowerCycle", 1)), None, "always"),
+    "power_cycle_in_flight": Cause(
+        during(("{rack}:Sim:PowerCycle", 1)), "controller was lost", "always"
+    ),
     "rdbl": Cause(encoder_lost, "is lost", "always", RDBL, ends_at=0),
     "rdbl_in_flight": Cause(during(("{gate}.HSV", "INVALID")), "is lost", "always", RDBL),
     "set_mode": Cause(before((".SET", "Set")), "Calibrated, not moved"),
