@@ -12,6 +12,7 @@ from ioc.channels.group import Group
 from ioc.channels.security.hosts import resolve_hosts
 from ioc.channels.security.parser import parse_rules
 from ioc.channels.values import Condition, Kind, Severity
+from tests.ca_env import ca_environment, free_port
 from tests.ioc.ca.rig import serving, setting, story, until
 
 pytestmark = pytest.mark.realtime
@@ -187,3 +188,23 @@ async def test_notrapwrite_keeps_only_accepted_puts_out_of_the_log(tmp_path):
         '"position" old=2.0 new="far" refused "\'far\' is not a number"',
         '"speed" old=5.0 new=3.0 done',
     ]
+
+
+async def test_an_input_that_its_own_ioc_hides_or_loses_grants_nothing(monkeypatch):
+    readable = rules("ASG(DEFAULT) {RULE(1,READ)}")
+    async with serving({"key": setting(Kind.LONG, 2)}, rules=readable) as other:
+        for name, value in ca_environment(free_port()).items():
+            monkeypatch.setenv(name, value)
+        monkeypatch.setenv("EPICS_CA_ADDR_LIST", f"127.0.0.1:{other.server.udp_port}")
+        async with serving({"speed": setting(Kind.DOUBLE, 5.0)}, rules=rules(KEYED)) as rig:
+            client = await rig.client()
+            await client.create("speed")
+            links = connect(rig)
+            assert told([await client.receive()]) == [WRITE]
+            other.server.door.guard.enforce(rules("ASG(DEFAULT)"))
+            assert told([await client.receive()]) == [NONE]
+            other.server.door.guard.enforce(readable)
+            assert told([await client.receive()]) == [WRITE]
+            await other.server.close()
+            assert told([await client.receive()]) == [NONE]
+            await links.close()
