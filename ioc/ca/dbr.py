@@ -129,7 +129,7 @@ def _metadata(channel: Channel, form: int, element: int) -> tuple[Any, ...]:
     low, high = properties.limits
     limits = (high, low, *reversed(properties.alarm_limits))
     if form == Form.CONTROL:
-        limits += (high, low)
+        limits += (properties.control_limits or properties.limits)[::-1]
     precision = [_fit(properties.precision, _SHORT)] if element in (_FLOAT, _DOUBLE) else []
     units = wire.cut(properties.units, _UNITS_BYTES)
     return (*alarm, *precision, units, *(_fit(limit, element) for limit in limits))

@@ -13,7 +13,7 @@ import caproto
 import numpy as np
 
 from ioc.channels.errors import PutRefused
-from ioc.channels.sender import Put, Sender
+from ioc.channels.sender import Client, Put, Sender
 from ioc.channels.values import Condition, Kind, Severity, parse_number
 
 log = logging.getLogger(__name__)
@@ -48,8 +48,9 @@ class Alarm:
 class Properties:
     units: str = ""
     precision: int = 0
-    limits: tuple[float, float] = (0, 0)  # low, high: for both display and control
+    limits: tuple[float, float] = (0, 0)  # low, high
     alarm_limits: tuple[float, float, float, float] = (math.nan,) * 4  # lolo, low, high, hihi
+    control_limits: tuple[float, float] | None = None  # if they are not those of the display
 
 
 # Takes a valid value and who sent it. Returns None when the put is complete, or else a future
@@ -137,6 +138,13 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
     @property
     def writable(self) -> bool:
         return self._putter is not None
+
+    def lets_read(self, client: Client) -> bool:
+        return True
+
+    def lets_write(self, client: Client) -> bool:
+        """The channel's own say. `Door.rights` has the last word."""
+        return self.writable
 
     @property
     def text_bytes(self) -> int:

@@ -43,9 +43,13 @@ class Door:
     def rights(self, client: Client, view: View) -> Rights:
         """The one place that decides. Ask at each read and put, or else `watch_rights`."""
         permission = self._rule(client, view).permission
-        if permission is Permission.NONE:
+        if permission is Permission.NONE or not view.channel.lets_read(client):
             return Rights.NONE
-        writes = permission is Permission.WRITE and view.channel.writable and self._listed(client)
+        writes = (
+            permission is Permission.WRITE
+            and view.channel.lets_write(client)
+            and self._listed(client)
+        )
         return Rights.WRITE if writes else Rights.READ
 
     def logs_success(self, client: Client, view: View) -> bool:

@@ -2,9 +2,10 @@
 
 import logging
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from caproto.server import PVGroup
 
@@ -94,9 +95,29 @@ class View:
         return part if len(part) < 2 else part[:-1].partition(b"\0")[0] + b"\0"
 
 
+class Clash(NamedTuple):
+    name: str
+    holder: str  # the prefix of the group that has the name
+    claimant: str  # and of the one that wanted it too
+
+
 class Directory:
     def __init__(self) -> None:
         self._names: dict[str, tuple[Group, int]] = {}  # the group, and where the suffix starts
+        self._clashes: list[Clash] | None = None
+
+    @property
+    def names(self) -> Collection[str]:
+        return self._names.keys()
+
+    @contextmanager
+    def noting_clashes(self) -> Iterator[list[Clash]]:
+        """Meanwhile a name that is taken is skipped and noted, so that all can be told at once."""
+        self._clashes = []
+        try:
+            yield self._clashes
+        finally:
+            self._clashes = None
 
     def enter(self, group: Group, prefixes: Sequence[str], suffixes: Sequence[str]) -> None:
         """Enter all of these names, or raise a ValueError and enter none."""
@@ -105,9 +126,12 @@ class Directory:
             entry = (group, len(prefix))
             for suffix in suffixes:
                 name = prefix + suffix
-                if name in self._names or name in names:
+                if (held := self._names.get(name) or names.get(name)) is None:
+                    names[name] = entry
+                elif self._clashes is None:
                     raise ValueError(f"{name} is served twice")
-                names[name] = entry
+                else:
+                    self._clashes.append(Clash(name, name[: held[1]], prefix))
         self._names.update(names)
 
     def view(self, name: str) -> View:
@@ -123,7 +147,7 @@ class Directory:
             channel = record.get_field(field.removesuffix("$") or "VAL")
         except KeyError:
             raise KeyError(name) from None
-        if not field.endswith("$"):
+        if not field.endswith("$") or (channel.kind is Kind.CHAR and channel.max_length > 1):
             return View(group, record, channel, channel.kind, channel.max_length)
         if not channel.text_bytes:
             raise KeyError(name)

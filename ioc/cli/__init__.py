@@ -6,7 +6,7 @@ from importlib import import_module
 
 import typer
 
-COMMANDS = ("demo", "run", "check", "sim", "probe", "console", "screens", "state")
+COMMANDS = ("demo", "run", "check", "pvs", "sim", "probe", "console", "screens", "state")
 
 
 def main() -> None:

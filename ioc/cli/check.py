@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from ioc.channels.text import printable
-from ioc.cli.output import fail, load_or_exit
+from ioc.cli.output import fail, load_or_exit, survey_or_exit
 from ioc.config import ConfigError
 from ioc.config.draft import resolution
 from ioc.config.instrument_model import InstrumentConfig, RuleConfig
@@ -43,12 +43,15 @@ def command(
         ),
     ] = None,
 ) -> None:
-    """Validate a configuration or an EPICS database, and list its axes. Touches no hardware."""
+    """Validate a configuration or an EPICS database, and list its axes. Touches no controller.
+
+    It imports and constructs any `groups`, and so runs their code.
+    """
     try:
         definitions = parse_definitions(",".join(macros or ()))
     except ValueError as error:
         fail(f"--macros: {error}")
-    beamline = load_or_exit(file, definitions, include_path or ())
+    beamline, _ = survey_or_exit(load_or_exit(file, definitions, include_path or ()))
     if others:
         _write_others(beamline, others)
     if as_json:
@@ -154,6 +157,7 @@ def _table(beamline: Beamline) -> str:
         (beamline.soft_axes, "soft axis", "soft axes"),
         (beamline.instruments, "instrument", "instruments"),
         (beamline.rules, "rule", "rules"),
+        (beamline.groups, "group", "groups"),
     ):
         counts += [_count(len(items), one, many)] if items else []
     tables = "\n".join(_aligned(rows) for rows in (axes, soft, instruments, rules) if rows[1:])

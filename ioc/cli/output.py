@@ -26,3 +26,16 @@ def load_or_exit(
     for notice in beamline.notices:
         print(notice, file=sys.stderr)
     return beamline
+
+
+def survey_or_exit(config: Beamline, simulate: bool = False) -> tuple[Beamline, list[str]]:
+    """Go on to find the names that are served. This runs the code of the user's groups."""
+    from ioc.pvs.names import survey  # caproto is slow to import, and most commands do without
+
+    try:
+        settled, names = survey(config, simulate)
+    except ConfigError as error:
+        fail(error)
+    for notice in settled.notices[len(config.notices) :]:
+        print(notice, file=sys.stderr)
+    return settled, names

@@ -11,8 +11,6 @@ from contextlib import closing
 from pathlib import Path
 
 from drivers import clock
-from drivers.contract import Refused
-from drivers.links.link import Links
 from ioc.ca import PvLinks, Server
 from ioc.channels.door import Door
 from ioc.channels.errors import ServerError
@@ -20,9 +18,10 @@ from ioc.channels.text import printable
 from ioc.cli.logs import Terminal, start_logging
 from ioc.cli.output import fail
 from ioc.config.model import Beamline
+from ioc.config.problems import ConfigError
 from ioc.motor.motor import READ_ALARM_S
 from ioc.motor.values import Values
-from ioc.pvs import serve_beamline
+from ioc.pvs.names import serve_all, settle
 from ioc.runtime.beamline import LiveBeamline
 from ioc.state.keeper import Keeper
 from ioc.state.location import open_store
@@ -50,23 +49,22 @@ def serve(
                 loopback_only=loopback_only,
             )
             clock.run(_serve(config, Keeper(store, disk), server, terminal, simulate))
-    except (StoreError, ServerError) as error:
+    except (ConfigError, StoreError, ServerError) as error:
         fail(error)
 
 
 async def _serve(
     config: Beamline, keeper: Keeper, server: Server, terminal: Terminal, simulate: bool
 ) -> None:
+    links = PvLinks(server)
+    served = serve_all(config, keeper, server.door, links, simulate, strict=False)
+    beamline = served.beamline
+    for notice in settle(config, server.door, served.clashes).notices[len(config.notices) :]:
+        terminal.print(notice, sys.stderr)
     ending = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
             asyncio.get_running_loop().add_signal_handler(number, ending.set)
-    try:
-        beamline = LiveBeamline(config, keeper, Links(), simulate)
-        serve_beamline(beamline, server.door)
-    except (Refused, ValueError) as error:
-        raise ServerError(f"{config.source}: {error}") from None
-    links = PvLinks(server)
     beamline.start()
     try:
         # Otherwise the first clients would find every axis in alarm for a moment.
@@ -76,6 +74,7 @@ async def _serve(
         await server.start()
         for axis in beamline.records.values():
             axis.connect_links(links)
+        served.groups.start()
         terminal.print(_summary(beamline, server), sys.stdout)
         await ending.wait()
         log.info("Stopping all axes, and shutting down")
@@ -84,6 +83,7 @@ async def _serve(
         await beamline.shut_down()
         if interrupts and server.client_count:
             await asyncio.sleep(READ_ALARM_S)  # ophyd reads on after DMOV, and hangs if it cannot
+        await served.groups.shut_down()
         await links.close()
         await server.close()
         await server.door.close()

@@ -3,14 +3,14 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from drivers.contract import Capabilities, Refused
 from ioc.config.axes import asyn_link
 from ioc.config.controllers import ControllerDraft
 from ioc.config.draft import Draft, Given, resolution, steps_per_revolution
-from ioc.config.model import MOTOR_UTIL
+from ioc.config.model import Origins
 from ioc.config.problems import Place, Report, nearest
 from ioc.config.written import Written
 from ioc.motor.fields import FIELDS, FOLLOWED_LINKS, linked_pv
@@ -21,13 +21,6 @@ from ioc.motor.twins import IN_TURNS
 MAX_NAME_LENGTH = 60  # that of a record in EPICS base
 
 _ILLEGAL_IN_NAME = re.compile(r"""[^!-~]|["'.$\\]""")
-# What `ioc.pvs` serves beside the records and the drivers' parameters.
-_IOC_PVS = """allstop alldone moving uncertain Heartbeat Uptime Version Simulated Clients
-    StateMessage""".split()
-_ACCESS_PVS = ["AccessReload", "AccessMessage"]
-_CONTROLLER_PVS = """:Connected :Message :Identity :RoundTrip :Errors :Retries
-    :Sim:PowerCycle :Sim:Unplug :Sim:LossRate""".split()
-_AXIS_PVS = "-MsgTxt :ActualVelocity :Trace:Time :Trace:Position :Sim:Position :Sim:Jam".split()
 _ROUNDING = 1e-9
 
 
@@ -56,17 +49,18 @@ def check_names(
     axes: Sequence[Draft],
     claims: Iterable[Claim],
     report: Report,
-    *,
-    runs: bool,
-    guarded: bool,
-) -> Collection[str]:
-    """Return the names that are served. Each must be legal, and no two PVs may share one."""
-    own_pvs = _IOC_PVS + _ACCESS_PVS * guarded
-    owners = dict.fromkeys((prefix + name for name in own_pvs if runs), "the IOC itself")
+) -> Origins:
+    """Each name that the files give must be legal, and given once. Return where each is given.
+
+    The PVs that are named after them are known only to `ioc.pvs`, which checks those.
+    """
+    owners: dict[str, str] = {}
+    origins: Origins = {}
 
     def claim(stem: str, suffixes: Sequence[str], place: Place, key: str) -> None:
         if fault := name_fault(stem) if stem or "" not in suffixes else "a PV name cannot be empty":
             report.error(place, key, fault)
+        origins.setdefault(stem if "" in suffixes else f"{stem}:", []).append((key, place))
         owner = f"{key} at {place}"
         for name in (stem + suffix for suffix in suffixes):
             if name in owners and owners[name] is not owner:
@@ -74,23 +68,18 @@ def check_names(
                 return
             owners[name] = owner
 
-    suffixes: dict[str | None, tuple[str, ...]] = {}
     for name, controller in controllers.items():
         if controller.config:
-            driver = controller.config.driver
-            own = (*_CONTROLLER_PVS, *(f":{p.pv_name}" for p in driver.parameters))
-            claim(prefix + name, own, controller.place, f"controllers.{name}")
-            suffixes[name] = (*_AXIS_PVS, *(f":{p.pv_name}" for p in driver.axis_type.parameters))
+            claim(prefix + name, (), controller.place, f"controllers.{name}")
     for each in claims:
         claim(*each)
     for axis in axes:
-        own = ("", *suffixes.get(axis.controller, _AXIS_PVS), *["_able"] * axis.serves_able)
-        claim(axis.name, own, axis.place, axis.key)
+        claim(axis.name, ("",), axis.place, axis.key)
         for alias, place in axis.aliases.items():
-            claim(alias, own, place, alias)
+            claim(alias, ("",), place, alias)
     for stem, record in util_prefixes.items():
-        claim(stem, MOTOR_UTIL, record.place, record.name)
-    return owners
+        origins.setdefault(stem, []).append((record.name, record.place))
+    return origins
 
 
 def check_resolution(axis: Draft, report: Report) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from ipaddress import IPv4Network
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,6 +15,7 @@ from ioc.config.access import AccessFile, note_groups
 from ioc.config.axes import Binder
 from ioc.config.controllers import ControllerDraft, read_controllers
 from ioc.config.draft import Draft
+from ioc.config.groups import group_claims, read_groups
 from ioc.config.instruments import Instruments
 from ioc.config.macros import Macros, parse_definitions
 from ioc.config.model import Beamline
@@ -44,6 +46,7 @@ _TOP_KEYS = (
     "load",
     "instruments",
     "rules",
+    "groups",
 )
 _LOAD_KEYS = ("file", "macros", "include_path")
 
@@ -96,7 +99,8 @@ def _load_database(
     checks.note_addresses(axes, report)
     if not axes:
         report.notice(Place(path), "there is no motor record")
-    return _finish(Beamline(path, "", {}, ()), {}, axes, database, report)
+    bare = {axis.kind for axis in axes} != {"soft"}
+    return _finish(Beamline(path, "", {}, (), bare=bare), {}, axes, database, report)
 
 
 def _load_toml(top: Table, macros: Macros, include_path: Sequence[Path]) -> Beamline:
@@ -117,12 +121,13 @@ def _load_toml(top: Table, macros: Macros, include_path: Sequence[Path]) -> Beam
     all_loaded = database is None or (database.complete and prefix == top.entries.get("prefix", ""))
     axes = binder.bind(top, records + instruments.axes, all_loaded, instruments.doubtful)
     rules = read_rules(top, instruments.connect(axes, all_loaded))
-    claims = [*instruments.claims(), *rule_claims(top, prefix)]
+    claims = [*instruments.claims(), *rule_claims(top, prefix), *group_claims(top, prefix)]
+    groups = tuple(read_groups(top, prefix))
     if not axes and not claims:
         report.notice(top.place(), "there is no axis")
     configs = {name: draft.config for name, draft in controllers.items() if draft.config}
     beamline = Beamline(top.file, prefix, configs, (), writers, put_log, state_dir)
-    beamline = _with_access(beamline, top, macros)
+    beamline = _with_access(replace(beamline, groups=groups), top, macros)
     beamline = _finish(beamline, controllers, axes, database, report, claims)
     return replace(beamline, instruments=instruments.finish(), rules=rules)
 
@@ -142,10 +147,7 @@ def _finish(
     neighbours.settle_switches(records, axes, report)
     runs = bool(controllers or claims) or any(axis.kind == "soft" for axis in axes)
     util = neighbours.motor_util_prefixes(records, beamline.prefix if runs else None)
-    guarded = beamline.access_file is not None
-    served = checks.check_names(
-        beamline.prefix, util, controllers, axes, claims, report, runs=runs, guarded=guarded
-    )
+    origins = checks.check_names(beamline.prefix, util, controllers, axes, claims, report)
     power.check_brakes(axes, report)
     checks.check_against_hardware(controllers, axes, report)
     report.raise_errors()
@@ -153,15 +155,16 @@ def _finish(
     if runs:
         named = [(it.config.asg, it.place) for it in controllers.values() if it.config]
         named += [(str(it.value), it.place) for axis in axes if (it := axis.fields.get("ASG"))]
+        named += [(it.asg, it.places["class"]) for it in beamline.groups]
         note_groups(named, beamline.access_rules, report)
-    others = neighbours.left_over(records, axes, served, report)
     return replace(
         beamline,
         axes=tuple(axis.finish() for axis in axes if axis.kind == "real"),
         soft_axes=tuple(axis.finish() for axis in axes if axis.kind == "soft"),
         notices=tuple(report.notices),
         util_prefixes=tuple(util),
-        others=others,
+        origins=origins,
+        left_over=partial(neighbours.left_over, records, axes) if records else None,
         files=(beamline.source, *beamline.files, *(database.files.paths if database else ())),
         breaktables=tuple(database.breaktables) if database else (),
     )

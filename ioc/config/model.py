@@ -1,19 +1,24 @@
 """The description of a beamline, whichever files it came from."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Network
 from pathlib import Path
+from typing import Any
 
 from drivers.contract import Controller, Settings
 from ioc.channels.security.rules import Rules
 from ioc.config.access import AccessFile
 from ioc.config.instrument_model import InstrumentConfig, RuleConfig
+from ioc.config.problems import Place, Report
 from ioc.config.written import Written
 from ioc.motor.fields import FieldValue
 from ioc.motor.options import AxisOptions
 
 MOTOR_UTIL = ("allstop", "alldone", "moving")
+
+# For the start of some PVs' names: the key or record that gives it, and its place.
+Origins = dict[str, list[tuple[str, Place]]]
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,17 @@ class AxisConfig:
 
 
 @dataclass(frozen=True)
+class GroupConfig:
+    name: str
+    prefix: str
+    module: str
+    class_name: str
+    args: Mapping[str, Any]
+    places: Mapping[str, Place]  # of "class", "args" and each "args.NAME"
+    asg: str = ""
+
+
+@dataclass(frozen=True)
 class Beamline:
     source: Path
     prefix: str
@@ -69,7 +85,14 @@ class Beamline:
     state_dir: Path | None = None
     notices: tuple[str, ...] = ()  # what was skipped, in summary
     util_prefixes: tuple[str, ...] = ()  # besides `prefix`, where the site's files have MOTOR_UTIL
-    others: tuple[Written, ...] = ()  # the loaded records that this IOC does not serve
+    groups: tuple[GroupConfig, ...] = ()
+    bare: bool = False  # a database by itself, which can be checked but not run
+    origins: Origins = field(default_factory=dict, compare=False)
+    # The loaded records that this IOC does not serve. `ioc.pvs.names` gets them from `left_over`.
+    others: tuple[Written, ...] = ()
+    left_over: Callable[[Collection[str], Report], tuple[Written, ...]] | None = field(
+        default=None, compare=False
+    )
     files: tuple[Path, ...] = ()  # all that were read
     breaktables: tuple[str, ...] = ()
     instruments: tuple[InstrumentConfig, ...] = ()  # each after those whose axes it moves

@@ -9,7 +9,9 @@ from drivers import registry
 from drivers.contract import Access, Axis, Capabilities, Controller, Parameter, Refused
 from drivers.links.serial_line import URL, SerialLine
 from drivers.links.serial_ports import LineFormat
-from ioc.config import ConfigError, load
+from ioc import config
+from ioc.config import ConfigError
+from ioc.pvs.names import survey
 
 RACK = """
 [controllers.rack]
@@ -72,6 +74,11 @@ def write(name, text):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(textwrap.dedent(text).lstrip("\n"), encoding="utf-8")
     return path
+
+
+def load(*arguments):
+    """As `motorioc check` does."""
+    return survey(config.load(*arguments))[0]
 
 
 def axes_of(path, *arguments):

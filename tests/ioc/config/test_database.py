@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ioc.config import ConfigError, expansion, load
-from tests.ioc.config.support import axes_of, problem_of, problems_of, write
+from ioc.config import ConfigError, expansion
+from tests.ioc.config.support import axes_of, load, problem_of, problems_of, write
 
 EVERY_FORM = r"""
     # A comment, with a "quote and $(UNDEFINED)

@@ -2,9 +2,9 @@
 
 import pytest
 
-from ioc.config import ConfigError, load
+from ioc.config import ConfigError
 from ioc.config.others import GUARD, others_database
-from tests.ioc.config.support import RACK, problem_of, write
+from tests.ioc.config.support import RACK, load, problem_of, write
 
 pytestmark = pytest.mark.usefixtures("fake_drivers")
 

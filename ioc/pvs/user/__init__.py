@@ -1,0 +1,1 @@
+"""The user's own caproto groups, served beside the motors."""
