@@ -181,6 +181,27 @@ async def test_the_released_marker_carries_over(tmp_path, target, marker, card_m
 
 
 @every_target
+async def test_the_released_marker_on_another_motor_vouches_for_this_one(tmp_path, target):
+    site = CardSite(tmp_path, target=target)
+    left_by_release_1(site, 999_999)
+    host = site.device.motors[1]
+    host.ram.maximum = 999_900
+    async with site.session(count=2) as m:
+        assert (m.RRBV, m.SEVR, is_homed(m), site.motor.count_writes) == (700, 0, True, 0)
+    assert host.ram.maximum == 999_999
+
+
+@every_target
+@pytest.mark.parametrize("count", [10_000, 501_234])
+async def test_a_power_cut_in_the_upgrade_restores_only_over_a_usual_count(tmp_path, target, count):
+    site = CardSite(tmp_path, {"counter": count}, target=target)
+    left_by_release_1(site, 999_900)
+    site.device.power_cycle()
+    async with site.ioc() as m:
+        assert (m.RRBV, m.SEVR) == (700, 0) if count == 10_000 else is_unknown(m)
+
+
+@every_target
 @pytest.mark.parametrize("deed", ["stored", "moved", "moved to zero", "nothing"])
 async def test_released_state_alone_is_judged_as_strictly(tmp_path, target, deed):
     site = CardSite(tmp_path, {"maximum": 999_900} if deed == "stored" else {}, target=target)

@@ -1,7 +1,7 @@
 """Limits, stops, power and homing, on cards that read the manual in other ways."""
 
 import asyncio
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import pytest
 
@@ -43,6 +43,16 @@ async def test_nor_by_store_reset_or_the_console(tmp_path):
         assert (site.stage.position, m.SEVR) == (600, 0)
     eeprom = site.motor.eeprom
     assert site.limits == site.widest == (eeprom.minimum, eeprom.maximum) == (497_000, 503_000)
+
+
+@every_end
+async def test_nor_by_a_console_after_the_ioc(tmp_path, orderly):
+    site = CardSite(tmp_path, SITE_LIMITS)
+    await site.leave_at(500, orderly)
+    with closing(site._links()) as links:
+        await Smsipc(PAIR.settings, links).console("40")
+    assert site.motor.eeprom.minimum == 497_000
+    assert site.motor.eeprom.maximum in ([503_000] if orderly else range(502_992, 503_000))
 
 
 @pytest.mark.parametrize("moment", range(20))
