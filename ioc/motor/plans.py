@@ -266,15 +266,15 @@ class Planner:
     def _in_counter(self, counts: int, dial: float) -> int:
         can = self._drive.capabilities
         if not can.min_position <= counts <= can.max_position:
-            raise self._outside_counter(dial)
+            raise self._outside_counter(dial, "limits" if can.holds(counts) else "counter")
         return counts
 
-    def _outside_counter(self, dial: float) -> Shortfall:
+    def _outside_counter(self, dial: float, what: str = "counter") -> Shortfall:
         can, values = self._drive.capabilities, self._values
         return Shortfall(
             Cause.COUNTER,
             f"{values.show(coordinates.to_user(values, dial))} is outside the controller's "
-            f"counter, {can.min_position} to {can.max_position} steps",
+            f"{what}, {can.min_position} to {can.max_position} steps",
         )
 
     def _runnable(self, field: str, profile: Profile) -> Profile:

@@ -7,6 +7,7 @@ import pytest
 
 from drivers.contract import CommError, PowerLost, Profile, Refused
 from drivers.smsipc.controller import Smsipc
+from ioc.motor.settings import PutError
 from tests.drivers.smsipc.bench import FAST, PAIR, SLOW, bench
 from tests.drivers.smsipc.site import CardSite, every_end, is_homed, is_unknown
 from tests.ioc.station import until
@@ -79,6 +80,14 @@ async def test_a_limit_that_another_program_set_beside_the_ioc_stays(tmp_path):
     async with site.session(count=2, parameters={"card_min": -4000}):
         site.motor.ram.minimum = 499_000
     assert site.limits == (499_000, 999_999)
+
+
+async def test_a_move_past_a_card_limit_is_refused_for_that_reason(tmp_path):
+    site = CardSite(tmp_path, SITE_LIMITS)
+    async with site.ioc() as m:
+        with pytest.raises(PutError, match="the controller's limits, -3000 to 3000 steps"):
+            await m.put(RVAL=3500)
+        assert site.stage.travel == 0
 
 
 async def test_configured_limits_outside_the_cards_own_refuse_every_move(caplog):
