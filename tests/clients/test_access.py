@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from tests.base_ioc import base_ioc
+from tests.ca_client import client_of
 from tests.ca_env import ca_environment, free_port
 from tests.server import motorioc, serve
 
@@ -24,22 +25,55 @@ aliases = ["old:x"]
 [axes.y]
 controller = "rack"
 channel = 1
+[defaults.blade]
+controller = "rack"
+MRES = 0.001
+ASG = "fixed"
+[axes.left]
+defaults = "blade"
+channel = 2
+[axes.right]
+defaults = "blade"
+channel = 3
+[instruments.slit]
+type = "slit"
+x_plus = "left"
+x_minus = "right"
+[axes."slit:X:SIZE"]
+ASG = "users"
+[groups.cryo]
+class = "cryostat:Cryostat"
+ASG = "users"
 """
 RULES = """
 HAG(here) {localhost}
 ASG(DEFAULT) { RULE(1,WRITE) {HAG(here)} }
 ASG(hidden)
+ASG(fixed) { RULE(1,READ) }
 ASG(users) {
     INPA($(PERMIT))
     RULE(1,READ)
     RULE(0,WRITE) { CALC("A>0") }
 }
 """
+GROUP = """
+from caproto.server import PVGroup, pvproperty
+
+class Cryostat(PVGroup):
+    plain = pvproperty(value=0.0)
+    heater = pvproperty(value=0.0, record="ao")
+    valve = pvproperty(value=0.0, record="ao")
+
+    @valve.startup
+    async def valve(self, instance, async_lib):
+        await instance.get_field("ASG").write("DEFAULT")
+"""
 PERMIT = 'record(longout, "hutch:permit") { field(HIHI, 9) field(HHSV, INVALID) }'
 
 
 def write(folder, rules):
     (folder / "site.acf").write_text(rules)
+    (folder / "cryostat.py").write_text(GROUP)
     (folder / "hutch.db").write_text(PERMIT)
     (folder / "beamline.toml").write_text(CONFIG)
     return folder / "beamline.toml"
@@ -55,6 +89,11 @@ def test_libca_follows_inputs_groups_and_reloads(tmp_path):
             script = Path(__file__).parent / "scripts" / "guarded.py"
             assert "all as expected" in ioc.client(script, tmp_path / "site.acf")
             assert "The old access rules stay" in ioc.output
+            (tmp_path / "site.acf").unlink()
+            with client_of(ioc) as client:
+                assert not client.put("T:AccessReload", 1)
+                assert "site.acf: cannot be read" in client.text("T:AccessMessage")
+                assert client.severity("T:AccessMessage") == 2
             assert "Traceback" not in ioc.output
 
 

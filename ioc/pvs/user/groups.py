@@ -12,11 +12,14 @@ from typing import Any
 from caproto import ChannelData
 from caproto.asyncio.server import AsyncioAsyncLayer
 
+from ioc.channels.channel import Channel
 from ioc.channels.door import Door
 from ioc.channels.group import Group
 from ioc.channels.links import PvLinks
+from ioc.channels.values import Kind
 from ioc.config.model import Beamline, GroupConfig
 from ioc.config.problems import Problem
+from ioc.pvs.channels import update
 from ioc.pvs.user.blocking import BlockingWatch
 from ioc.pvs.user.channel import HostedChannel
 from ioc.pvs.user.making import GroupError, find_class, make_group
@@ -41,9 +44,22 @@ class _UserGroup(Group):
         # A group may put any name into its pvdb.
         prefix = os.path.commonprefix([config.prefix, *self.own.pvdb])  # noqa: RUF071
         super().__init__(prefix, config.asg)
+        self._asgs: dict[Channel, Channel] = {}
         for name, data in self.own.pvdb.items():
             make = partial(HostedChannel, name, data, self.runner)
             self.serve(name.removeprefix(self.prefix), make)
+
+    def asg_field(self, record: Channel) -> Channel:
+        """A record's own ASG, unless that is empty or the PV is not a record."""
+        if record not in self._asgs:
+            try:
+                own = record.get_field("ASG")
+            except KeyError:
+                self._asgs[record] = self.asg
+            else:
+                asg = self._asgs[record] = Channel(Kind.STRING, own.value or self.asg.value)
+                own.listen(lambda: update(asg, own.value or self.asg.value))
+        return self._asgs[record]
 
     def source_files(self) -> set[str]:
         groups = (self.own, *self.own.groups.values())

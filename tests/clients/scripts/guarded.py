@@ -40,8 +40,9 @@ def reload(text):
     pv("T:AccessReload").put(1, wait=True, **WAIT)
 
 
-operated = ("T:x", "T:x.STOP", "T:x.TWV", "old:x.OFF")
+operated = ("T:x", "T:x.STOP", "T:x.TWV", "old:x.OFF", "T:cryo:plain", "T:cryo:heater")
 configured = ("T:x.VELO", "T:x.HOMF", "T:x.ASG", "T:x_able", "T:x:Sim:Jam", "old:x.DHLM")
+configured += ("T:cryo:heater.EGU", "T:cryo:heater.ASG")
 
 # The permit is a PV of another IOC.
 pv("hutch:permit").put(0, wait=True, **WAIT)
@@ -60,6 +61,12 @@ until(lambda: readbacks, "the first readback")
 pv("T:x").put(0.05, wait=True, **WAIT)
 assert abs(pv("T:x.RBV{dbnd:{abs:1000}}").get(**WAIT) - 0.05) < 0.002
 assert readbacks == [0]
+
+# An instrument moves motors that its client may not.
+has(READ, "T:left", "T:slit:X:PLUS")
+pv("T:slit:X:SIZE").put(0.04, wait=True, **WAIT)
+assert abs(pv("T:left.RBV").get(**WAIT) - 0.02) < 0.002
+
 pv("hutch:permit").put(9, wait=True, **WAIT)  # INVALID
 has(READ, *operated)
 says("Disconnected or INVALID: hutch:permit")
@@ -68,6 +75,11 @@ says("Disconnected or INVALID: hutch:permit")
 has(WRITE, "T:y.VELO", "T:y:Sim:Jam")
 pv("T:y.ASG").put("hidden", wait=True, **WAIT)
 has(NONE, "T:y.VELO", "T:y:Sim:Jam", "T:y-MsgTxt", "T:y.ASG")
+
+# A user's record has an ASG of its own, and else that of its group.
+has(WRITE, "T:cryo:valve", "T:cryo:valve.EGU")
+pv("T:cryo:valve.ASG").put("", wait=True, **WAIT)
+has(READ, "T:cryo:valve", "T:cryo:valve.EGU")
 
 reload("ASG(DEFAULT) {\nRULE(1,WRIET)\n}")
 says("The old rules stay: site.acf:2: expected NONE, READ or WRITE at `WRIET`")
