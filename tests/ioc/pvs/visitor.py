@@ -25,7 +25,7 @@ class _Monitor:
     def __init__(self, name, channel, mask, events):
         self.mask, self._name, self._channel, self._events = int(mask), name, channel, events
 
-    def deliver(self):
+    def deliver(self, _):
         channel = self._channel
         self._events.append(
             Seen(self._name, channel.value, channel.timestamp, channel.alarm.severity)
