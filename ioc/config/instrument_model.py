@@ -49,6 +49,7 @@ class InstrumentConfig:
     positioner: PositionerConfig | None = None
     # Whole names, such as P:slit:X:PLUS. Those of our own motors are among their `aliases` too.
     motor_names: Mapping[str, MotorRef] = field(default_factory=dict)
+    asg: str = ""  # also of the virtual axes that name none
 
     @property
     def motors(self) -> tuple[MotorRef, ...]:
@@ -67,3 +68,4 @@ class RuleConfig:
     condition: Condition
     motors: tuple[MotorRef, ...]  # one for each of `condition.names`
     message: str
+    asg: str = ""

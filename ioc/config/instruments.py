@@ -7,6 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from drivers.contract import Access, Parameter
 from ioc.config import positioners
+from ioc.config.access import ASG
 from ioc.config.checks import Claim
 from ioc.config.draft import SECTION, Draft
 from ioc.config.geometries import GEOMETRIES, Geometry
@@ -22,7 +23,10 @@ _TYPE = Parameter("type", str, Access.CONFIG, ", ".join(_KINDS), choices=_KINDS,
 _DESC = text_key("DESC", "What it is", length=FIELDS["DESC"].length)
 # What `ioc.pvs` serves beside the virtual axes.
 _PVS = (":STOP", ":DMOV", ":Message")
-_MORE_PVS = {"monochromator": (":DSPACING:RBV",), "positioner": (":SELECT", ":POSITION")}
+_MORE_PVS = {
+    "monochromator": (":DSPACING:RBV",),
+    "positioner": (":SELECT", ":POSITION", ":TEACH", ":PLACES"),
+}
 
 
 @dataclass
@@ -156,7 +160,7 @@ class Instruments:
 def _read(table: Table, prefix: str) -> _Instrument:
     kind, description, section = (str(table.get(key) or "") for key in (_TYPE, _DESC, SECTION))
     instrument = _Instrument(table, prefix + table.name, kind, description, section)
-    common = (_TYPE.name, _DESC.name, SECTION.name)
+    common = (_TYPE.name, _DESC.name, SECTION.name, ASG.name)
     if not table.name:
         table.report.error(table.place(), table.key(), "an instrument needs a name")
     if kind == "positioner":
@@ -227,4 +231,5 @@ def _finish(instrument: _Instrument, order: int) -> InstrumentConfig:
         parts,
         instrument.positioner,
         instrument.motor_names(),
+        str(instrument.table.get(ASG) or ""),
     )

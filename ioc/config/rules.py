@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from ioc.config.access import ASG
 from ioc.config.checks import Claim
 from ioc.config.geometries import named_motors
 from ioc.config.instrument_model import RuleConfig
@@ -11,7 +12,7 @@ from ioc.instruments.conditions import Condition, FormulaError
 
 _REQUIRE = text_key("require", 'a condition, such as "a - b >= 20"', required=True, length=10**6)
 _MESSAGE = text_key("message", "What a refusal says", length=200)
-_PVS = (":Holds", ":Override")
+_PVS = (":Holds", ":Override", ":Message")
 
 
 def read_rules(top: Table, names: MotorNames) -> tuple[RuleConfig, ...]:
@@ -24,7 +25,7 @@ def rule_claims(top: Table, prefix: str) -> Iterator[Claim]:
 
 
 def _read(table: Table, names: MotorNames) -> RuleConfig | None:
-    table.refuse_unknown(("motors", _REQUIRE.name, _MESSAGE.name))
+    table.refuse_unknown(("motors", _REQUIRE.name, _MESSAGE.name, ASG.name))
     if not table.name:
         table.report.error(table.place(), table.key(), "a rule needs a name")
     mentions, text, message = named_motors(table), table.get(_REQUIRE), table.get(_MESSAGE)
@@ -46,4 +47,5 @@ def _read(table: Table, names: MotorNames) -> RuleConfig | None:
     if all(motor.remote for motor in motors):
         text = f"[{table.key()}] has no motor of this IOC, which cannot hold back other clients"
         table.report.notice(table.place(), text)
-    return RuleConfig(table.name, condition, motors, str(message or f"{condition.text} must hold"))
+    words = str(message or f"{condition.text} must hold")
+    return RuleConfig(table.name, condition, motors, words, str(table.get(ASG) or ""))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import copy
 import heapq
 import math
 from collections import Counter
@@ -35,6 +36,14 @@ class _Clause(NamedTuple):
     used: frozenset[str]
     tangled: frozenset[str]
     """The names whose second use can make the floor too low. Only these are worth bisecting."""
+    parts: tuple[_Clause, ...] = ()
+    every: bool = False
+    """Whether all of the parts must hold, or one."""
+
+    def flattened(self, only_every: bool) -> list[_Clause]:
+        if not self.parts or (only_every and not self.every):
+            return [self]
+        return [leaf for part in self.parts for leaf in part.flattened(only_every)]
 
 
 class Condition:
@@ -50,9 +59,22 @@ class Condition:
         self.names = tuple(names)
         for name in self.names:
             arithmetic.check_name(name)
-        self._clause = _clause(arithmetic.parse(text), self.names, negated=False)
-        self.used = self._clause.used
-        self._tangled = [i for i, name in enumerate(self.names) if name in self._clause.tangled]
+        self._take(_clause(arithmetic.parse(text), self.names, negated=False))
+
+    def _take(self, clause: _Clause) -> Condition:
+        self._clause, self.used = clause, clause.used
+        self._tangled = [i for i, name in enumerate(self.names) if name in clause.tangled]
+        return self
+
+    @property
+    def conjuncts(self) -> list[Condition]:
+        """The conditions that must all hold for this one to."""
+        return [copy.copy(self)._take(part) for part in self._clause.flattened(only_every=True)]
+
+    def comparisons(self, values: Sequence[float]) -> list[float]:
+        """The margin of each comparison in it."""
+        leaves = self._clause.flattened(only_every=False)
+        return [copy.copy(self)._take(leaf).margin(values) for leaf in leaves]
 
     def holds(self, values: Sequence[float]) -> bool:
         return self.margin(values) >= 0
@@ -161,6 +183,8 @@ def _joined(clauses: list[_Clause], *, every: bool) -> _Clause:
         frozenset(uses),
         # Each side of an `and` must hold all over the box, but those of an `or` may share it out.
         tangled if every else tangled | _repeated(uses),
+        tuple(clauses),
+        every,
     )
 
 

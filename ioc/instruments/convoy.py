@@ -1,7 +1,7 @@
 """Send several motors off together, so that they arrive together, or else all stop."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from ioc.channels.sender import Client
 from ioc.instruments.members import Member, least_speed
@@ -10,6 +10,8 @@ from ioc.motor.steps import Cause, Shortfall
 from ioc.motor.ticket import Ticket
 
 LEAST_RAMP_S = 0.001
+# The slower they go, the less far they part if one of them stops. So a rule may slow them down.
+SLOWINGS = (1, 2, 4, 8, 16, 32)
 
 
 class Convoy:
@@ -17,6 +19,7 @@ class Convoy:
 
     def __init__(self, name: str, members: Sequence[Member], on_change: Callable[[], None]) -> None:
         self.name, self.members, self._on_change = name, tuple(members), on_change
+        self.judge: Callable[[Mapping[Member, Ticket]], str] | None = None  # of the rules
         self._tickets: dict[Member, Ticket] = {}
         self._recalled = False
 
@@ -40,31 +43,29 @@ class Convoy:
         failed = (f"{m.name}: {t.failure}" for m, t in self._tickets.items() if t.failure)
         return "" if self._recalled else next(failed, "")
 
+    def target_of(self, member: Member) -> float | None:
+        return self._tickets[member].target if self._carries(member) else None
+
     def objection(self, targets: Sequence[float]) -> Shortfall | None:
-        for member, target in zip(self.members, targets, strict=True):
-            if member.offline:
-                return Shortfall(Cause.UNAVAILABLE, f"Refused by {member.name}: {member.offline}")
-            if not (member.values.done or self._carries(member)):
-                return Shortfall(Cause.BLOCKED, f"Refused by {member.name}: it is busy by itself")
-            if not member.values.speed > 0:
-                return Shortfall(Cause.BLOCKED, f"Refused by {member.name}: its VELO is 0")
-            if objection := member.objection(target):
-                limited = objection.cause in (Cause.LIMIT, Cause.COUNTER)
-                reason = str(objection).removeprefix("Refused: ")
-                if objection.cause is Cause.UNAVAILABLE:
-                    reason = member.message or reason
-                cause = Cause.LIMIT if limited else Cause.BLOCKED
-                return Shortfall(cause, f"Refused by {member.name}: {reason}")
+        try:
+            self._require_ready(targets)
+            if self.judge:
+                self._plan(targets, 0, 0)
+        except Shortfall as objection:
+            return objection
         return None
 
-    def start(self, targets: Sequence[float], least_s: float = 0, ramp_s: float = 0) -> None:
-        """From rest, taking `least_s` and a ramp at least. Raises a `Shortfall`, and moves none."""
-        if objection := self.objection(targets):
-            raise objection
-        tickets = self._tickets_to(targets, least_s, ramp_s)
-        self._tickets, self._recalled = dict(zip(self.members, tickets, strict=True)), False
+    def start(self, targets: Sequence[float], least_s: float = 0, ramp_s: float = 0) -> int:
+        """From rest, taking `least_s` and a ramp at least. Raises a `Shortfall`, and moves none.
+
+        Returns the factor by which a rule has slowed them.
+        """
+        self._require_ready(targets)
+        self._tickets, slowing = self._plan(targets, least_s, ramp_s)
+        self._recalled = False
         for member, ticket in self._tickets.items():
             member.carry(ticket)
+        return slowing
 
     def recall(self, why: str) -> None:
         """Stop the motors that are still ours. One that a client has sent elsewhere goes on."""
@@ -86,13 +87,43 @@ class Convoy:
     def _carries(self, member: Member) -> bool:
         return member in self._tickets and not self._tickets[member].over
 
-    def _tickets_to(self, targets: Sequence[float], least_s: float, ramp_s: float) -> list[Ticket]:
+    def _require_ready(self, targets: Sequence[float]) -> None:
+        for member, target in zip(self.members, targets, strict=True):
+            if member.offline:
+                raise Shortfall(Cause.UNAVAILABLE, f"Refused by {member.name}: {member.offline}")
+            if not (member.values.done or self._carries(member)):
+                raise Shortfall(Cause.BLOCKED, f"Refused by {member.name}: it is busy by itself")
+            if not member.values.speed > 0:
+                raise Shortfall(Cause.BLOCKED, f"Refused by {member.name}: its VELO is 0")
+            if objection := member.objection(target):
+                limited = objection.cause in (Cause.LIMIT, Cause.COUNTER)
+                reason = str(objection).removeprefix("Refused: ")
+                if objection.cause is Cause.UNAVAILABLE:
+                    reason = member.message or reason
+                cause = Cause.LIMIT if limited else Cause.BLOCKED
+                raise Shortfall(cause, f"Refused by {member.name}: {reason}")
+
+    def _plan(
+        self, targets: Sequence[float], least_s: float, ramp_s: float
+    ) -> tuple[dict[Member, Ticket], int]:
+        for slowing in SLOWINGS:
+            paced = self._tickets_to(targets, least_s, ramp_s, slowing)
+            tickets = dict(zip(self.members, paced, strict=True))
+            if not (objection := self.judge and self.judge(tickets)):
+                return tickets, slowing
+        raise Shortfall(Cause.LIMIT, f"Refused by {objection}")
+
+    def _tickets_to(
+        self, targets: Sequence[float], least_s: float, ramp_s: float, slowing: int
+    ) -> list[Ticket]:
         """One cruising time and one ramp time for all keep them on a straight line."""
         records = [member.values for member in self.members]
         ways = [
             abs(target - values.readback) for values, target in zip(records, targets, strict=True)
         ]
-        cruise_s = max(least_s, *(way / v.speed for way, v in zip(ways, records, strict=True)))
+        cruise_s = slowing * max(
+            least_s, *(way / v.speed for way, v in zip(ways, records, strict=True))
+        )
         speeds = [
             min(max(way / cruise_s if way else math.inf, least_speed(member)), member.values.speed)
             for way, member in zip(ways, self.members, strict=True)
@@ -100,7 +131,7 @@ class Convoy:
         ramps = (
             v.ramp_s * s / v.speed for v, s, way in zip(records, speeds, ways, strict=True) if way
         )
-        ramp_s = max(ramp_s, LEAST_RAMP_S, *ramps)
+        ramp_s = max(ramp_s / slowing, LEAST_RAMP_S, *ramps)
         return [
             Ticket(target, speed, ramp_s if way else values.ramp_s, self._on_change)
             for target, speed, way, values in zip(targets, speeds, ways, records, strict=True)

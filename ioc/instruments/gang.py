@@ -176,7 +176,7 @@ class Gang:
         least_s = max(filter(math.isfinite, times), default=0)
         try:
             targets = self.kinematics.to_real(aim)
-            self.convoy.start(targets, least_s, max(order.ramp_s for order in orders.values()))
+            slowing = self.convoy.start(targets, least_s, max(o.ramp_s for o in orders.values()))
         except (NoSolution, Shortfall) as refusal:
             self._give_up(str(refusal), "")
             self._look_soon()
@@ -184,6 +184,8 @@ class Gang:
         self._running, self._targets = orders, targets
         for index in orders:
             self.drives[index].motor.reports.started()
+            if slowing > 1:
+                self.drives[index].motor.report(f"Slowed to 1/{slowing} of its speed by a rule")
         self._sample()
         asyncio.get_running_loop().call_later(SURVEY_AFTER_S, self._survey)
 

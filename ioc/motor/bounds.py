@@ -35,6 +35,7 @@ class Bounds:
         self._travelled = 0.0
         self._mark, self._marked_at = start.position, time  # where it last got on
         self._seen_at = time
+        self._last = start
 
     def astray(self, status: AxisStatus) -> str:
         """Say how the count has left its way, if it has."""
@@ -47,6 +48,17 @@ class Bounds:
             return f"it ran {made - self._reach:.0f} steps past its target"
         return ""
 
+    def stands_short(self, status: AxisStatus) -> bool:
+        """Take a sample, and say whether it has come to a halt that its controller does not own to.
+
+        Some need several samples to be sure. Motors that must keep in step cannot wait for that.
+        """
+        last, self._last = self._last, status
+        made = abs(status.position - self._start.position)
+        due = self._step.profile.steps_per_s * (status.time - last.time)
+        cruising = self._braking < made < self._reach - self._braking - self._slack
+        return cruising and status.position == last.position and due > 4
+
     def breach(self, status: AxisStatus, time: float) -> str:
         """Take a sample, and say why the motion must be stopped, if it must."""
         self._note(status)
@@ -56,7 +68,8 @@ class Bounds:
             return ""
         speed, unseen_s = self._step.profile.steps_per_s, time - self._seen_at
         if self._searching and self._travelled + speed * unseen_s > self._reach + self._braking:
-            return self._hinted("Homing has found nothing within home_travel")
+            beyond = isinstance(self._step, Run) and self._step.beyond
+            return str(beyond or self._hinted("Homing has found nothing within home_travel"))
         if (still_s := self._seen_at - self._marked_at) > self._patience_s:
             return self._hinted(f"Stuck: no progress for {still_s:.0f} s")
         if _exceeds(unseen_s, self._nominal_s, UNSEEN) or _exceeds(

@@ -55,6 +55,9 @@ class Motion:
         self._job = Job.NONE
         self._plan: Plan = iter(())
         self._bounds: Bounds | None = None  # of the step, once the controller has accepted it
+        self._goals: list[
+            float
+        ] = []  # on the dial: all that the drive has been told since it rested
         self._shortfall: Shortfall | None = None
         self._on_finish: list[Callable[[Shortfall | None], None]] = []
 
@@ -80,6 +83,21 @@ class Motion:
     def only_follows(self) -> bool:
         """A virtual axis shows motion that one of its motors was asked for by itself."""
         return self._job is Job.FOLLOW and self._values.virtual
+
+    @property
+    def itinerary(self) -> list[float]:
+        """Dial positions between which it stays until it rests. Empty if that cannot be told."""
+        values, step, guard = self._values, self.step, self.planner.clearance.guard
+        if self._job is Job.FOLLOW or self._health.may_be_moving:
+            return []
+        dials = [values.dial_readback, *self._goals]
+        if self.is_move:
+            dials += self.planner.stations()
+        if isinstance(step, Run) and guard:  # a search may turn round
+            speed = step.profile.steps_per_s
+            ahead = speed * (guard.lag_s + speed / step.profile.steps_per_s2 / 2) * values.step_size
+            dials.append(values.dial_readback + (ahead if values.travelling_up else -ahead))
+        return dials
 
     def when_finished(self, callback: Callable[[Shortfall | None], None]) -> None:
         self._on_finish.insert(0, callback)  # the first raises DMOV, and may start the next
@@ -169,6 +187,9 @@ class Motion:
             self.abort(Shortfall(Cause.FAULT, f"Stopped: {status.fault or astray}"))
         elif bounds and (reason := status.cut_short or bounds.breach(status, now())):
             self.abort(Shortfall(Cause.FAULT, reason))
+        elif bounds and (ticket := self.planner.ticket) and self.planner.clearance.guard:
+            if bounds.stands_short(status) and status.moving:
+                ticket.fail("It has stopped short of its target")
         elif self.phase is Phase.EXTERNAL and status.moving and self._leaves_soft_limits():
             self.abort(Shortfall(Cause.LIMIT, "Stopped: it was running beyond the soft limits"))
         elif self.phase is Phase.JOGGING and status.moving and self._values.jog_direction:
@@ -178,6 +199,7 @@ class Motion:
                 self.abort(shortfall)
 
     def ended(self, refusal: str) -> None:
+        self._goals = []
         if refusal:
             self._shortfall = Shortfall(Cause.FAULT, refusal)
         if self._shortfall:
@@ -237,11 +259,14 @@ class Motion:
         if isinstance(step, Define):
             self._drive.define(step.position)
         elif isinstance(step, Leg):
+            self._goals.append(self._readback.dial_at(step.target))
             self._head(step.target > self._readback.status.position)
             self._drive.move(step.target, step.profile)
         else:
             self._head(step.direction > 0)
             self._position.searching = step.search
+            far = self._readback.status.position + step.direction * (step.travel or 2**62)
+            self._goals.append(self._readback.dial_at(far))
             (self._drive.home if step.search else self._drive.jog)(step.direction, step.profile)
 
     def _head(self, up: bool) -> None:
@@ -267,6 +292,7 @@ class Motion:
     def _end(self) -> None:
         values, shortfall = self._values, self._shortfall
         self._job, self._plan, self._shortfall = Job.NONE, iter(()), None
+        self._goals = []
         self._enter(Phase.IDLE)
         for button in BUTTONS:
             values[button] = 0

@@ -8,6 +8,7 @@ from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates, derived, settings, speeds
 from ioc.motor.drive import Drive
 from ioc.motor.fields import FieldValue
+from ioc.motor.guard import Guard
 from ioc.motor.health import Health
 from ioc.motor.motion import Motion
 from ioc.motor.options import AxisOptions
@@ -88,11 +89,13 @@ class Motor:
     @property
     def actual_speed(self) -> float:
         """VELO as the drive would run it."""
-        values = self.values
-        if not values.speed:
+        return self.speed_at(self.values.speed, self.values.ramp_s)
+
+    def speed_at(self, speed: float, ramp_s: float) -> float:
+        if not speed:
             return 0.0
-        profile = self._drive.quantise(speeds.ramped(values, values.speed, values.ramp_s))
-        return profile.steps_per_s * abs(values.step_size)
+        profile = self._drive.quantise(speeds.ramped(self.values, speed, ramp_s))
+        return profile.steps_per_s * abs(self.values.step_size)
 
     def subscribe(self, observer: Observer, first: bool = False) -> None:
         self._poster.subscribe(observer, first)
@@ -137,9 +140,7 @@ class Motor:
     def travel(self) -> tuple[float, float]:
         """The user positions that the counter can be sent to."""
         can, values = self._drive.capabilities, self.values
-        # With an outside encoder the counter is only good for distances.
-        base = values.dial_readback - self._readback.status.position * values.step_size
-        ends = (base + end * values.step_size for end in (can.min_position, can.max_position))
+        ends = map(self._readback.dial_at, (can.min_position, can.max_position))
         low, high = sorted(coordinates.to_user(values, end) for end in ends)
         return low, high
 
@@ -156,6 +157,33 @@ class Motor:
 
     def recall(self, why: str) -> None:
         self.stop(why, INSTRUMENTS)
+
+    # What the rules need:
+
+    def guard(self, guard: Guard) -> None:
+        self._motion.planner.clearance.guard = guard
+
+    @property
+    def itinerary(self) -> list[float]:
+        """User positions between which it stays until it rests. Empty if that cannot be told."""
+        return [coordinates.to_user(self.values, dial) for dial in self._motion.itinerary]
+
+    @property
+    def wander(self) -> float:
+        """How far it may stray from where it has been sent."""
+        if self.values.uses_outside_encoder:
+            return self.values.retry_deadband
+        return self._drive.capabilities.tolerance_steps * abs(self.values.step_size)
+
+    @property
+    def searching(self) -> bool:
+        """The controller's own search is under way."""
+        return self._readback.position.searching
+
+    def interrupt(self, shortfall: Shortfall) -> None:
+        if not (self.redefining or self._motion.aborting):
+            self._motion.abort(shortfall)
+            self._poster.publish()
 
     # What an instrument tells its virtual axes:
 

@@ -7,8 +7,9 @@ from itertools import count
 
 from drivers.contract import AxisStatus, Profile
 from ioc.motor import coordinates, speeds
-from ioc.motor.drive import DerivedDrive, Drive, FullSpeed
+from ioc.motor.drive import Drive, FullSpeed
 from ioc.motor.fields import RetryMode
+from ioc.motor.guard import Clearance
 from ioc.motor.homing import Search
 from ioc.motor.options import AxisOptions
 from ioc.motor.readback import Readback
@@ -20,7 +21,6 @@ from ioc.motor.values import Values
 # and take the first time at least. With no limits it may take the second.
 SEARCH_RANGES = 2
 SEARCH_S = (10.0, 600.0)
-CLOSE_ENOUGH = 0.001  # of the way, by which a jog may end short of what it must not reach
 
 
 class Planner:
@@ -29,6 +29,7 @@ class Planner:
     def __init__(self, values: Values, drive: Drive, options: AxisOptions, readback: Readback):
         self.has_moved = False  # since DMOV fell
         self.ticket: Ticket | None = None  # of an instrument, which then sets the speed
+        self.clearance = Clearance(values, drive, readback)
         self._values, self._drive, self._options, self._readback = values, drive, options, readback
 
     @property
@@ -63,8 +64,7 @@ class Planner:
     def legs_to(self, dial: float, retry: bool = False) -> list[Leg]:
         """Return the legs from here to `dial`, or raise a `Shortfall` if they are forbidden."""
         values, here = self._values, self._values.dial_readback
-        if objection := self._objection(dial):
-            raise objection
+        self.clearance.require_possible(dial)
         if reason := coordinates.violation(values, dial):
             raise Shortfall(Cause.LIMIT, reason)
         same_step = coordinates.to_steps(values, dial) == coordinates.to_steps(values, here)
@@ -85,7 +85,16 @@ class Planner:
         else:
             legs = self._approach(dial)
         self._require_free(legs[0].target - self.status.position)
+        if not self.ticket:  # an instrument's move is judged as a whole
+            turn = self._counts(dial - values.backlash * self._has_backlash(dial))  # of a retry
+            self.clearance.require_allowed(*(leg.target for leg in legs), turn, self._counts(dial))
         return legs
+
+    def stations(self) -> list[float]:
+        """The dial positions that the move may yet be sent to."""
+        target = self._values.dial_target
+        dials = (target, target - self._values.backlash * self._has_backlash(target))
+        return [self._readback.dial_at(self._counts(dial)) for dial in dials]
 
     def jog(self, direction: int) -> Plan:
         """`direction` is in user coordinates."""
@@ -97,7 +106,7 @@ class Planner:
         )
         end, beyond = self.jog_end(direction)
         can = self._drive.capabilities
-        if can.jog and not self._jog_is_limited():
+        if can.jog and not (self._jog_is_limited() or self.clearance.guard):
             yield Run(Phase.JOGGING, raw_direction, profile)
         else:
             # A move, so that the controller stops at the limit even if the IOC does not stop it.
@@ -117,28 +126,7 @@ class Planner:
         end = can.toward(here, end)
         if (end - here) * raw_direction <= 0:
             raise Shortfall(Cause.LIMIT, "The controller's own limits leave no room for the jog")
-        return self._furthest(end)
-
-    def _furthest(self, end: int) -> tuple[int, Shortfall | None]:
-        """As far toward the count `end` as nothing objects to. Raises if that is nowhere."""
-        good = here = self.status.position
-        if not (objection := self._objection(self._dial_at(end))):
-            return end, None
-        while abs(end - good) > max(1, abs(good - here) * CLOSE_ENOUGH):
-            middle = (good + end) // 2
-            if nearer := self._objection(self._dial_at(middle)):
-                end, objection = middle, nearer
-            else:
-                good = middle
-        if abs(good - here) <= self._drive.capabilities.tolerance_steps:
-            raise objection
-        return good, objection
-
-    def _objection(self, dial: float) -> Shortfall | None:
-        return self._drive.objection(dial) if isinstance(self._drive, DerivedDrive) else None
-
-    def _dial_at(self, counts: int) -> float:
-        return self._values.dial_readback + (counts - self.status.position) * self._values.step_size
+        return self.clearance.furthest(end)
 
     def check_jog(self, direction: int) -> None:
         """A jog must stay one second of travel short of the soft limit."""
@@ -157,7 +145,9 @@ class Planner:
         legs: list[Leg] = []
         if self._has_backlash(values.dial_target) and not self._readback.position.doubt:
             with suppress(Shortfall):
-                legs = self._approach(values.dial_target)
+                approach = self._approach(values.dial_target)
+                self.clearance.require_allowed(*(leg.target for leg in approach))
+                legs = approach
         yield from self._travel(legs)
         yield from self._settle()
 
@@ -177,8 +167,9 @@ class Planner:
         travel = self._search_travel(profile)
         search = Search(self._drive, lambda: self.status, raw_direction, profile, travel, home)
         values.limit_violated = values.retries = 0
-        self._readback.position.homed = False
-        yield from search.natively() if native else search.on_switch()
+        for step in self.clearance.search(search.natively() if native else search.on_switch()):
+            self._readback.position.homed = False
+            yield step
         self._readback.position.homed = True
         yield from self._settle()
         coordinates.sync_target(values)
@@ -222,7 +213,7 @@ class Planner:
             yield Dwell(self._values.settle_s)
 
     def trespass(self, leg: Leg) -> str:
-        return coordinates.violation(self._values, self._dial_at(leg.target))
+        return coordinates.violation(self._values, self._readback.dial_at(leg.target))
 
     def _has_backlash(self, dial: float) -> bool:
         """Not outside the soft limits, where one leg of the two would lead further out."""

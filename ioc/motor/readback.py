@@ -87,5 +87,11 @@ class Readback:
         if not self.switchings:
             self._values.powered = self.status.enabled
 
+    def dial_at(self, counts: int) -> float:
+        values = self._values
+        if values.uses_outside_encoder:  # then the counter is only good for distances
+            return values.dial_readback + (counts - self.status.position) * values.step_size
+        return counts * values.step_size
+
     def as_user(self, steps: int) -> str:
         return self._values.show(coordinates.to_user(self._values, steps * self._values.step_size))

@@ -57,6 +57,7 @@ class Run:
     profile: Profile
     search: bool = False
     travel: int | None = None  # after which it is given up
+    beyond: Shortfall | None = None  # what forbids it to go further, if not its own setting
 
 
 @dataclass(frozen=True, slots=True)

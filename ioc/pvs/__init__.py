@@ -7,9 +7,11 @@ from ioc.channels.group import Group
 from ioc.config.model import MOTOR_UTIL
 from ioc.pvs.access import AccessPvs
 from ioc.pvs.controller import ControllerPvs
+from ioc.pvs.instrument import InstrumentPvs, PositionerPvs
 from ioc.pvs.ioc import IocPvs
 from ioc.pvs.motor import MotorPvs
 from ioc.pvs.parameters import ParameterPvs
+from ioc.pvs.rule import RulePvs
 from ioc.pvs.simulator import serve_faults, serve_stage
 from ioc.runtime.beamline import LiveBeamline
 
@@ -41,3 +43,11 @@ def serve_beamline(beamline: LiveBeamline, door: Door) -> None:
     for instrument in beamline.instruments.values():
         for virtual in instrument.axes:
             door.add(MotorPvs(virtual.config, virtual.motor), virtual.config.aliases)
+        places, prefix = instrument.positioner, beamline.config.prefix
+        door.add(
+            PositionerPvs(prefix, instrument, places)
+            if places
+            else InstrumentPvs(prefix, instrument)
+        )
+    for rule in beamline.config.rules:
+        door.add(RulePvs(beamline.config.prefix, beamline.rules[rule.name], rule.asg))

@@ -41,6 +41,16 @@ def set_alarm(alarm: Alarm, status: int, severity: int) -> Event:
     return Event.ALARM if changed else Event(0)
 
 
+def show(channel: Channel | None, value: object, status: int, severity: int) -> None:
+    """Post whatever has changed, on a channel that has its alarm to itself."""
+    if channel is not None:
+        events = set_alarm(channel.alarm, status, severity)
+        if value != channel.value:
+            events |= Event.VALUE | Event.LOG
+        if events:
+            channel.post(value, events)
+
+
 def completion_of(work: Awaitable[object]) -> "asyncio.Future[None]":
     """A put's completion, which fails as a refusal if `work` is refused."""
 

@@ -9,13 +9,13 @@ from typing import Any, Protocol
 from drivers.contract import Access, Configurable, DriverError, Parameter, PowerLost, Value
 from drivers.links.link import Priority, urgency
 from drivers.polling.supervisor import Supervisor
-from ioc.channels.channel import Alarm, Channel, Event, Properties
+from ioc.channels.channel import Alarm, Channel, Properties
 from ioc.channels.errors import PutRefused
 from ioc.channels.group import Group
 from ioc.channels.sender import Put
 from ioc.motor.fields import Condition, Kind, Severity
 from ioc.motor.motor import Motor
-from ioc.pvs.channels import OFF_ON, completion_of, cut, set_alarm
+from ioc.pvs.channels import OFF_ON, completion_of, cut, show
 from ioc.runtime.tasks import spawn
 
 REFRESH_S = 1.0
@@ -133,11 +133,7 @@ class _ParameterPv:
                 self._supervisor.fail(error)
             except (DriverError, ValueError):  # ValueError: none of the declared choices
                 alarm = (Condition.READ, Severity.INVALID)
-        events = set_alarm(self.channel.alarm, *alarm)
-        if value != self.channel.value:
-            events |= Event.VALUE | Event.LOG
-        if events:
-            self.channel.post(value, events)
+        show(self.channel, value, *alarm)
 
     def _served(self, value: Value) -> Value:
         if self.parameter.type is bool:

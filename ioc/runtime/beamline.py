@@ -7,6 +7,7 @@ from drivers.links.link import Links
 from ioc.config.instrument_model import MotorRef
 from ioc.config.model import Beamline
 from ioc.instruments.members import Member
+from ioc.runtime import rules
 from ioc.runtime.axis import LiveAxis
 from ioc.runtime.controller import LiveController
 from ioc.runtime.instrument import LiveInstrument
@@ -36,6 +37,7 @@ class LiveBeamline:
             live = LiveInstrument(instrument, self.member, keeper)
             self.instruments[live.name] = live
             self.records |= {axis.name: axis for axis in live.axes}
+        self.rules = rules.enforce(config, self.member, self.instruments.values())
 
     def member(self, motor: MotorRef) -> Member:
         return self.records[motor.name].motor
@@ -52,11 +54,17 @@ class LiveBeamline:
                     await controller.supervisor.first_try_over.wait()
 
     def stop_all(self, why: str) -> None:
+        for instrument in self.instruments.values():
+            if instrument.positioner:
+                instrument.stop(why)
         # Those in motion first: on a shared line the stops go out one by one.
         for axis in sorted(self.records.values(), key=lambda axis: axis.motor.values.done):
             axis.motor.stop(why)
 
     async def shut_down(self) -> None:
+        for instrument in self.instruments.values():
+            if instrument.positioner:
+                instrument.positioner.give_up("the IOC shutting down")
         for record in reversed(self.records.values()):  # an instrument before its motors
             record.motor.close()
         await asyncio.gather(*(c.supervisor.shut_down() for c in self.controllers.values()))

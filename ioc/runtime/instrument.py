@@ -1,30 +1,73 @@
-"""One instrument at work: its gangs of motors, and their virtual axes."""
+"""One instrument at work: its gangs and their virtual axes, or its named places."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 from ioc.channels.sender import Client
-from ioc.config.instrument_model import InstrumentConfig, MotorRef
+from ioc.config.instrument_model import InstrumentConfig, MotorRef, PositionerConfig
 from ioc.instruments.gang import Gang
 from ioc.instruments.members import Member
+from ioc.instruments.positioner import Positioner
+from ioc.motor.fields import FIELDS
 from ioc.runtime.virtual import VirtualAxis
+from ioc.state import merge
 from ioc.state.keeper import Keeper
+from ioc.state.store import Saved
+
+Places = Mapping[str, tuple[float, ...]]
 
 
 class LiveInstrument:
     def __init__(
         self, config: InstrumentConfig, member: Callable[[MotorRef], Member], keeper: Keeper
     ) -> None:
-        self.config, self.name = config, config.name
+        self.config, self.name, self._keeper = config, config.name, keeper
+        self._owner = f"instrument {self.name}"
         self.gangs: list[Gang] = []
         self.axes: list[VirtualAxis] = []
         for part in config.parts:
             gang = Gang(config.name, part.kinematics, [member(motor) for motor in part.motors])
-            for axis, drive in zip(part.axes, gang.drives, strict=True):
-                self.axes.append(VirtualAxis(axis, drive, keeper))
+            coordinates = part.kinematics.coordinates
+            for axis, drive, each in zip(part.axes, gang.drives, coordinates, strict=True):
+                words = FIELDS["DESC"].parse(each.description or each.name)
+                fields = {"DESC": words, "ASG": config.asg, **axis.fields}
+                self.axes.append(VirtualAxis(replace(axis, fields=fields), drive, keeper))
                 drive.motor = self.axes[-1].motor
             gang.start()
             self.gangs.append(gang)
+        self.positioner = self._positioner(config.positioner, member) if config.positioner else None
+        self.movers: list[Gang | Positioner] = [*self.gangs, *filter(None, [self.positioner])]
 
     def stop(self, why: str, by: Client | None = None) -> None:
-        for gang in self.gangs:
-            gang.stop_all(why, by)
+        for mover in self.movers:
+            mover.stop_all(why, by)
+
+    async def teach(self, place: str) -> None:
+        """Complete when the place is on the disk."""
+        assert self.positioner
+        self.positioner.teach(place)
+        self._keeper.touch(self._owner)
+        await self._keeper.secure()
+
+    def _positioner(
+        self, config: PositionerConfig, member: Callable[[MotorRef], Member]
+    ) -> Positioner:
+        def flat(places: Places) -> dict[str, float]:
+            return {
+                f"{place} {motor}": at
+                for place, positions in places.items()
+                for motor, at in zip(config.motors, positions, strict=True)
+            }
+
+        given, saved = flat(config.places), self._keeper.saved(self._owner).settings
+        kept = {**given, **merge.still_valid(self.name, saved, given)}
+        places = {
+            place: tuple(float(kept[f"{place} {motor}"]) for motor in config.motors)
+            for place in config.places
+        }
+        members = [member(motor) for motor in config.motors]
+        positioner = Positioner(self.name, members, config.tolerances, places)
+        self._keeper.track(
+            self._owner, lambda: Saved(merge.changed(flat(positioner.places), given, given))
+        )
+        return positioner

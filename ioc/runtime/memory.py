@@ -43,7 +43,7 @@ class Memory:
             self._rest.cancel()
             self._rest = None
         self._defined = self._motor.phase is Phase.DEFINING
-        if self._flag_is_saved and not self._defined and not self._motor.position.searching:
+        if self._flag_is_saved and not self._defined and not self._motor.searching:
             return
         self._keeper.touch(self._name)
         await self._keeper.secure()

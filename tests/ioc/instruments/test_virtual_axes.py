@@ -122,7 +122,7 @@ async def test_what_makes_no_sense_is_refused_with_a_reason():
 
 
 async def test_a_jog_runs_until_released_or_to_the_limit():
-    async with slit() as (h, size, centre, p, n):
+    async with slit() as (h, size, centre, p, _):
         await centre.put(VAL=1)
         size.send(JVEL=1, JOGF=1)
         await asyncio.sleep(1)

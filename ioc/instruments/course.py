@@ -1,0 +1,69 @@
+"""The line along which a convoy's motors go together, for the rules to judge."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+from ioc.instruments.intervals import Interval
+from ioc.instruments.rules import Rule
+from ioc.instruments.watched import Box, Real
+from ioc.motor import coordinates
+from ioc.motor.ticket import Ticket
+
+MAX_BOXES = 2000  # some 30 ms
+FINEST = 8  # pieces to one lag
+
+
+class _Track:
+    """One motor's part. The ramps delay all alike, so it runs at one speed."""
+
+    def __init__(self, real: Real, ticket: Ticket) -> None:
+        values, self._real = real.values, real
+        steps = coordinates.to_steps(values, coordinates.to_dial(values, ticket.target))
+        self.start, self.end = (
+            values.readback,
+            coordinates.to_user(values, steps * values.step_size),
+        )
+        self._backlash = values.backlash * coordinates.direction(values) * (self.start != self.end)
+        self._speed = real.speed_at(ticket.speed, ticket.ramp_s)
+        self.takes_s = abs(self.end - self.start) / self._speed
+        self.lag_s = real.lag_s + real.ramp_at(ticket.ramp_s) * bool(self.takes_s)
+
+    def between(self, first_s: float, last_s: float) -> Interval:
+        passed = [self._at(first_s), self._at(last_s)]
+        if abs(self.end - passed[1]) <= abs(self._backlash):
+            passed += [self.end, self.end - self._backlash]
+        if self._backlash and abs(self.end - passed[0]) < abs(self._backlash):
+            passed.append(self.end - self._backlash)
+        return self._real.around(*passed)
+
+    def _at(self, time_s: float) -> float:
+        if time_s >= self.takes_s:
+            return self.end
+        return self.start + math.copysign(self._speed * max(time_s, 0), self.end - self.start)
+
+
+def objection(rules: Sequence[Rule], tickets: Mapping[Real, Ticket]) -> str:
+    """Any motor may fall behind by as long as it takes to notice that, and to stop the rest."""
+    tracks = {real: _Track(real, ticket) for real, ticket in tickets.items()}
+    ends = {real: track.end for real, track in tracks.items() if track.takes_s}
+    if not ends:
+        return ""
+    lag_s = max(tracks[real].lag_s for real in ends)
+    total_s = max(track.takes_s for track in tracks.values())
+
+    def way(passes: Callable[[Box], bool], others: Box) -> bool:
+        pieces = [(0.0, total_s)]
+        for _ in range(MAX_BOXES):
+            first, last = pieces.pop()
+            box = {real: track.between(first - lag_s, last) for real, track in tracks.items()}
+            if not passes({**others, **box}):
+                if last - first < lag_s / FINEST:
+                    return False
+                pieces += [(first, (first + last) / 2), ((first + last) / 2, last)]
+            if not pieces:
+                return True
+        return False
+
+    sweeps = {real: track.between(-lag_s, total_s) for real, track in tracks.items()}
+    concerned = (rule for rule in rules if not ends.keys().isdisjoint(rule.reals))
+    return next(filter(None, (rule.objection(ends, sweeps, way) for rule in concerned)), "")

@@ -1,0 +1,142 @@
+"""Where the motors of a rule are, and where they may get to before they rest."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from ioc.instruments.intervals import Interval
+from ioc.instruments.kinematics import Kinematics
+from ioc.instruments.members import Member, tolerance
+from ioc.motor import coordinates
+from ioc.motor.fields import Severity
+from ioc.motor.motor import Motor
+from ioc.motor.steps import Cause, Phase, Shortfall
+from ioc.motor.values import Values
+
+if TYPE_CHECKING:
+    from ioc.instruments.convoy import Convoy
+
+ANYWHERE = (-math.inf, math.inf)
+COMMAND_S = 0.03  # for an order to reach a controller
+OTHER_IOC_S = 0.25  # for it to notice, and to tell us
+# The bits of MIP for a jog, a search, and motion from outside: none has a target.
+_AIMLESS = 0x1 | 0x2 | 0x8 | 0x10 | 0x1000 | Phase.EXTERNAL.value
+
+Box = Mapping["Real", Interval]
+
+
+class Real:
+    """A motor that is not made of others. This is one in another IOC, known by its fields."""
+
+    def __init__(self, member: Member, poll_s: float = OTHER_IOC_S) -> None:
+        self.member, self.values = member, member.values
+        # It takes two samples to see that it stands; then the others must be told to stop.
+        self.lag_s = 2 * poll_s + COMMAND_S
+        self.convoys: list[Convoy] = []
+        self._heading: tuple[float, ...] = ()
+
+    @property
+    def reals(self) -> tuple["Real", ...]:
+        return (self,)
+
+    def range_in(self, box: Box) -> Interval:
+        return box[self]
+
+    @property
+    def unknown(self) -> str:
+        if self.member.offline:
+            return f"{self.member.name} is out of reach"
+        if self.values.severity == Severity.INVALID:
+            return f"the position of {self.member.name} is unknown"
+        return ""
+
+    @property
+    def wander(self) -> float:
+        """How far it may stray from where it has been sent."""
+        return tolerance(self.member)
+
+    def around(self, *positions: float) -> Interval:
+        wander = self.wander
+        return min(positions) - wander, max(positions) + wander
+
+    @property
+    def is_vouched_for(self) -> bool:
+        """Whether its motion has been judged by the rules."""
+        return self._ordered_to is not None
+
+    @property
+    def sweep(self) -> Interval:
+        """A target that has been given up counts until it rests, since it must brake first."""
+        values, ordered = self.values, self._ordered_to
+        if values.done and ordered is None:
+            self._heading = ()
+            return self.around(values.readback)
+        if values.progress & _AIMLESS:
+            return ANYWHERE
+        targets = (values.target,) if ordered is None else (values.target, ordered)
+        overshoots = (t - values.backlash * coordinates.direction(values) for t in targets)
+        ends = (*self._heading, *targets, *overshoots)
+        self._heading = (min(ends), max(ends))
+        return self.around(values.readback, *self._heading)
+
+    def speed_at(self, speed: float, ramp_s: float) -> float:
+        return speed
+
+    def ramp_at(self, ramp_s: float) -> float:
+        return max(ramp_s, self.values.ramp_s)
+
+    def interrupt(self, reason: str) -> None:
+        if self.is_vouched_for:
+            self.member.recall(reason)
+
+    @property
+    def _ordered_to(self) -> float | None:
+        targets = (convoy.target_of(self.member) for convoy in self.convoys)
+        return next((target for target in targets if target is not None), None)
+
+
+class OwnReal(Real):
+    """One of this IOC, which knows its own plans."""
+
+    def __init__(self, motor: Motor, poll_s: float) -> None:
+        super().__init__(motor, poll_s)
+        self.motor = motor
+
+    @property
+    def wander(self) -> float:
+        return self.motor.wander
+
+    @property
+    def is_vouched_for(self) -> bool:
+        unjudged = self.motor.phase in (Phase.IDLE, Phase.DEFINING, Phase.EXTERNAL)
+        return not (unjudged or self.motor.searching)
+
+    @property
+    def sweep(self) -> Interval:
+        positions = self.motor.itinerary
+        return self.around(*positions) if positions else ANYWHERE
+
+    def speed_at(self, speed: float, ramp_s: float) -> float:
+        return self.motor.speed_at(speed, ramp_s)
+
+    def ramp_at(self, ramp_s: float) -> float:
+        return ramp_s
+
+    def interrupt(self, reason: str) -> None:
+        self.motor.interrupt(Shortfall(Cause.LIMIT, f"Stopped by {reason}"))
+
+
+class Derived:
+    """A virtual axis, in terms of the real motors beneath it."""
+
+    def __init__(
+        self, values: Values, kinematics: Kinematics, index: int, terms: Sequence["Real | Derived"]
+    ) -> None:
+        self.values, self._kinematics, self._index, self._terms = values, kinematics, index, terms
+        self.reals: tuple[Real, ...] = tuple(real for term in terms for real in term.reals)
+
+    def range_in(self, box: Box) -> Interval:
+        """Raises NoSolution."""
+        dial = self._kinematics.virtual_ranges([t.range_in(box) for t in self._terms])[self._index]
+        low, high = sorted(coordinates.to_user(self.values, end) for end in dial)
+        return low, high

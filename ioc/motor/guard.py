@@ -1,0 +1,88 @@
+"""What may forbid a motion besides the soft limits, and how far one may go in spite of it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+from ioc.motor import coordinates
+from ioc.motor.drive import DerivedDrive, Drive
+from ioc.motor.readback import Readback
+from ioc.motor.steps import Cause, Leg, Plan, Run, Shortfall
+from ioc.motor.values import Values
+
+CLOSE_ENOUGH = 0.001  # of the way, by which a jog may end short of what it must not reach
+
+
+class Guard(Protocol):
+    lag_s: float  # from something happening until a stop for it has reached the controller
+
+    def objection(self, way: Sequence[float]) -> str:
+        """What forbids going through these user positions in turn, and why."""
+
+
+class Clearance:
+    def __init__(self, values: Values, drive: Drive, readback: Readback) -> None:
+        self.guard: Guard | None = None
+        self._values, self._drive, self._readback = values, drive, readback
+
+    def require_possible(self, dial: float) -> None:
+        if isinstance(self._drive, DerivedDrive) and (objection := self._drive.objection(dial)):
+            raise objection
+
+    def require_allowed(self, *counts: int) -> None:
+        if self.guard:
+            way = [coordinates.to_user(self._values, self._readback.dial_at(c)) for c in counts]
+            if objection := self.guard.objection(way):
+                raise Shortfall(Cause.LIMIT, f"Refused by {objection}")
+
+    def furthest(self, end: int) -> tuple[int, Shortfall | None]:
+        """As far toward the count `end` as nothing objects to. Raises if that is nowhere."""
+        good = here = self._readback.status.position
+        if not (objection := _caught(self._require, end)):
+            return end, None
+        while abs(end - good) > max(1, abs(good - here) * CLOSE_ENOUGH):
+            middle = (good + end) // 2
+            if nearer := _caught(self._require, middle):
+                end, objection = middle, nearer
+            else:
+                good = middle
+        if abs(good - here) <= self._drive.capabilities.tolerance_steps:
+            raise objection
+        return good, Shortfall(objection.cause, str(objection).replace("Refused", "Stopped", 1))
+
+    def search(self, plan: Plan) -> Plan:
+        """End each step of a search short of what the guard forbids."""
+        for step in plan:
+            if self.guard and isinstance(step, Leg):
+                end, beyond = self.furthest(step.target)
+                yield replace(step, target=end)
+                left = abs(end - self._readback.status.position)
+                if beyond and left <= self._drive.capabilities.tolerance_steps:
+                    raise beyond
+            elif self.guard and isinstance(step, Run):
+                yield self._shortened(step, self.guard.lag_s)
+            else:
+                yield step
+
+    def _shortened(self, run: Run, lag_s: float) -> Run:
+        """The controller's own search has no target, so it must be stopped in good time."""
+        here, speed = self._readback.status.position, run.profile.steps_per_s
+        margin = round(speed * (speed / run.profile.steps_per_s2 + lag_s))
+        end, beyond = self.furthest(here + run.direction * ((run.travel or 0) + margin))
+        if not beyond:
+            return run
+        if abs(end - here) <= margin:
+            raise beyond
+        return replace(run, travel=abs(end - here) - margin, beyond=beyond)
+
+    def _require(self, counts: int) -> None:
+        self.require_possible(self._readback.dial_at(counts))
+        self.require_allowed(counts)
+
+
+def _caught(check: Callable[[int], None], counts: int) -> Shortfall | None:
+    try:
+        check(counts)
+    except Shortfall as objection:
+        return objection
+    return None
