@@ -122,13 +122,15 @@ def _load_toml(top: Table, macros: Macros, include_path: Sequence[Path]) -> Beam
     axes = binder.bind(top, records + instruments.axes, all_loaded, instruments.doubtful)
     rules = read_rules(top, instruments.connect(axes, all_loaded))
     claims = [*instruments.claims(), *rule_claims(top, prefix), *group_claims(top, prefix)]
+    tables = [*top.named_tables("instruments"), *top.named_tables("rules")]
+    guarded = [(str(table.entries.get("ASG", "")), table.place("ASG")) for table in tables]
     groups = tuple(read_groups(top, prefix))
     if not axes and not claims:
         report.notice(top.place(), "there is no axis")
     configs = {name: draft.config for name, draft in controllers.items() if draft.config}
     beamline = Beamline(top.file, prefix, configs, (), writers, put_log, state_dir)
     beamline = _with_access(replace(beamline, groups=groups), top, macros)
-    beamline = _finish(beamline, controllers, axes, database, report, claims)
+    beamline = _finish(beamline, controllers, axes, database, report, claims, guarded)
     return replace(beamline, instruments=instruments.finish(), rules=rules)
 
 
@@ -139,6 +141,7 @@ def _finish(
     database: "Database | None",
     report: Report,
     claims: Sequence[checks.Claim] = (),
+    guarded: Sequence[tuple[str, Place]] = (),
 ) -> Beamline:
     """Check the axes against each other, the hardware and the site's other records."""
     records = database.records.written if database else {}
@@ -156,6 +159,7 @@ def _finish(
         named = [(it.config.asg, it.place) for it in controllers.values() if it.config]
         named += [(str(it.value), it.place) for axis in axes if (it := axis.fields.get("ASG"))]
         named += [(it.asg, it.places["class"]) for it in beamline.groups]
+        named += guarded
         note_groups(named, beamline.access_rules, report)
     return replace(
         beamline,
