@@ -72,8 +72,7 @@ async def _serve(
         if server.door.guard:
             server.door.guard.connect(links.watch)
         await server.start()
-        for axis in beamline.records.values():
-            axis.connect_links(links)
+        beamline.connect_links(links)
         served.groups.start()
         terminal.print(_summary(beamline, server), sys.stdout)
         await ending.wait()
@@ -110,6 +109,9 @@ def _summary(beamline: LiveBeamline, server: Server) -> str:
             for a, v in axes
         ]
     )
+    if beamline.remotes:
+        warning = " (not simulated: they really move)" * beamline.simulated
+        lines.append(f"Motors of other IOCs: {len(beamline.remotes)}{warning}")
     if axes:
         lines += ["To move one:", f"  {_example(axes[0][1], server)}"]
     lines.append(f"Serving {len(axes)} axes on {', '.join(server.interfaces)}, port {server.port}")

@@ -12,6 +12,7 @@ from ioc.motor.fields import Condition, Kind, Severity
 from ioc.motor.motor import MESSAGE, Motor
 from ioc.pvs.channels import button, fit, gauge, set_alarm, text_channel, update
 from ioc.runtime.beamline import LiveBeamline
+from ioc.runtime.remote.motor import RemoteMotor
 
 
 class IocPvs(Group):
@@ -42,6 +43,8 @@ class IocPvs(Group):
         keeper.on_change.append(self._state_changed)
         for axis in beamline.records.values():
             axis.motor.subscribe(partial(self._axis_changed, axis.motor))
+        for remote in beamline.remotes.values():
+            remote.subscribe(partial(self._remote_changed, remote))
 
     @property
     def _all_done(self) -> int:
@@ -52,10 +55,17 @@ class IocPvs(Group):
             name = motor.values.name
             (self._busy.discard if motor.values.done else self._busy.add)(name)
             uncertain = motor.may_be_moving and not motor.values.virtual  # its motors count
-            (self._uncertain.add if uncertain else self._uncertain.discard)(name)
-            update(self.live("uncertain"), len(self._uncertain))
-            update(self.live("moving"), len(self._busy))
-            update(self.live("alldone"), self._all_done)
+            self._count(name, uncertain)
+
+    def _remote_changed(self, motor: RemoteMotor, changed: Iterable[str]) -> None:
+        if MESSAGE in changed:
+            self._count(motor.name, motor.may_be_moving)
+
+    def _count(self, name: str, uncertain: bool) -> None:
+        (self._uncertain.add if uncertain else self._uncertain.discard)(name)
+        update(self.live("uncertain"), len(self._uncertain))
+        update(self.live("moving"), len(self._busy))
+        update(self.live("alldone"), self._all_done)
 
     def _state_changed(self) -> None:
         problem = self._keeper.problem

@@ -4,6 +4,7 @@ import asyncio
 from contextlib import suppress
 
 from drivers.links.link import Links
+from ioc.channels.links import PvLinks
 from ioc.config.instrument_model import MotorRef
 from ioc.config.model import Beamline
 from ioc.instruments.members import Member
@@ -11,6 +12,7 @@ from ioc.runtime import rules
 from ioc.runtime.axis import LiveAxis
 from ioc.runtime.controller import LiveController
 from ioc.runtime.instrument import LiveInstrument
+from ioc.runtime.remote.motor import RemoteMotor, StartingLine
 from ioc.runtime.virtual import VirtualAxis
 from ioc.state.keeper import Keeper
 
@@ -32,6 +34,8 @@ class LiveBeamline:
             assert axis.controller is not None
             self.axes[axis.name] = self.controllers[axis.controller].add_axis(axis)
         self.records: dict[str, LiveAxis | VirtualAxis] = dict(self.axes)
+        self.remotes: dict[str, RemoteMotor] = {}
+        self._starting_line = StartingLine()
         self.instruments: dict[str, LiveInstrument] = {}
         for instrument in config.instruments:
             live = LiveInstrument(instrument, self.member, keeper)
@@ -40,7 +44,17 @@ class LiveBeamline:
         self.rules = rules.enforce(config, self.member, self.instruments.values())
 
     def member(self, motor: MotorRef) -> Member:
-        return self.records[motor.name].motor
+        if not motor.remote:
+            return self.records[motor.name].motor
+        if motor.name not in self.remotes:
+            self.remotes[motor.name] = RemoteMotor(motor.name, self.keeper, self._starting_line)
+        return self.remotes[motor.name]
+
+    def connect_links(self, links: PvLinks) -> None:
+        for record in self.records.values():
+            record.connect_links(links)
+        for remote in self.remotes.values():
+            remote.connect(links)
 
     def start(self) -> None:
         for controller in self.controllers.values():
@@ -60,14 +74,21 @@ class LiveBeamline:
         # Those in motion first: on a shared line the stops go out one by one.
         for axis in sorted(self.records.values(), key=lambda axis: axis.motor.values.done):
             axis.motor.stop(why)
+        for remote in self.remotes.values():
+            remote.recall_trip(why)
 
     async def shut_down(self) -> None:
+        for remote in self.remotes.values():
+            remote.close()
         for instrument in self.instruments.values():
             if instrument.positioner:
                 instrument.positioner.give_up("the IOC shutting down")
         for record in reversed(self.records.values()):  # an instrument before its motors
             record.motor.close()
-        await asyncio.gather(*(c.supervisor.shut_down() for c in self.controllers.values()))
+        await asyncio.gather(
+            *(controller.supervisor.shut_down() for controller in self.controllers.values()),
+            *(remote.shut_down() for remote in self.remotes.values()),
+        )
         self.links.close()
         for axis in self.axes.values():
             axis.memory.rested()

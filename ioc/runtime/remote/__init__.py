@@ -1,0 +1,1 @@
+"""Motor records of other IOCs, as motors of our instruments and rules."""
