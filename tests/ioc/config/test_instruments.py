@@ -283,7 +283,7 @@ def test_mistakes_in_a_soft_motor():
 
 def documented():
     """Every example of the manual in one file, with each motor in another IOC."""
-    page = (ROOT / "docs" / "instruments.md").read_text()
+    page = "".join((ROOT / "docs" / name).read_text() for name in ("instruments.md", "rules.md"))
     blocks = re.findall(r"```toml\n(\[(?:instruments|rules|axes\.\").*?)```", page, re.S)
     motors = "outboard|inboard|j1|j2|j3|left|right|wheel|detector_z|beam_stop"
     return re.sub(f'"({motors})"', r'"ca://\1"', "".join(blocks))
