@@ -6,6 +6,7 @@ import zipfile
 
 import pytest
 
+from tests.ca_client import client_of
 from tests.ca_env import ca_environment, free_port
 from tests.server import ROOT, running
 
@@ -29,4 +30,8 @@ def test_the_wheel_holds_everything_and_its_demo_runs_from_another_folder(tmp_pa
     assert {name.split("/")[0] for name in names if ".dist-info" not in name} == {"ioc", "drivers"}
     env = os.environ | ca_environment(free_port()) | {"PYTHONPATH": str(unpacked)}
     with running([sys.executable, "-m", "ioc", "demo"], "Serving ", env, cwd=tmp_path) as ioc:
-        assert "Serving 12 axes" in ioc.output
+        assert "Serving 26 axes" in ioc.output
+        with client_of(ioc) as client:
+            client.put("DEMO:slit:X:SIZE", 1)
+            client.put("DEMO:slit:Y:SIZE", 1)
+            assert client.get("DEMO:diode:Current") > 50

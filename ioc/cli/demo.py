@@ -10,7 +10,7 @@ from ioc.cli.serve import serve
 
 
 def command(state_dir: StateDir = None, trace: Trace = False) -> None:
-    """Serve twelve simulated axes, on this machine only."""
+    """Serve a small simulated beamline, on this machine only."""
     with as_file(files("ioc.db") / "demo.toml") as config, TemporaryDirectory() as fresh:
         state = state_dir or Path(fresh)
         serve(load_or_exit(config), state, simulate=True, trace=trace, loopback_only=True)

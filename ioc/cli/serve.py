@@ -89,40 +89,47 @@ async def _serve(
 
 
 def _summary(beamline: LiveBeamline, server: Server) -> str:
-    lines = ["Controllers (simulated)" if beamline.simulated else "Controllers"]
-    lines += _table(
+    lines = _table(
+        "Controllers (simulated)" if beamline.simulated else "Controllers",
         [
             (name, c.config.kind, c.controller.link.name, c.supervisor.message or "connected")
             for name, c in beamline.controllers.items()
-        ]
+        ],
     )
-    axes = [(axis, axis.motor.values) for axis in beamline.axes.values()]
-    lines.append("Axes")
+    motors = [record.motor for record in beamline.records.values()]
+    drives = {a.name: f"{a.config.controller} {a.config.channel}" for a in beamline.axes.values()}
+    drives |= {a.name: i.config.kind for i in beamline.instruments.values() for a in i.axes}
     lines += _table(
+        "Axes",
         [
-            (
-                a.name,
-                f"{a.config.controller} {a.config.channel}",
-                v.show(v.readback),
-                a.motor.message,
-            )
-            for a, v in axes
-        ]
+            (m.name, drives.get(m.name, "soft"), m.values.show(m.values.readback), m.message)
+            for m in motors
+        ],
+    )
+    lines += _table(
+        "Positioners",
+        [
+            (f"{beamline.config.prefix}{name}:SELECT", " | ".join(p.places), p.position, p.alarm[2])
+            for name, instrument in beamline.instruments.items()
+            if (p := instrument.positioner)
+        ],
     )
     if beamline.remotes:
         warning = " (not simulated: they really move)" * beamline.simulated
         lines.append(f"Motors of other IOCs: {len(beamline.remotes)}{warning}")
-    if axes:
-        lines += ["To move one:", f"  {_example(axes[0][1], server)}"]
-    lines.append(f"Serving {len(axes)} axes on {', '.join(server.interfaces)}, port {server.port}")
-    return "\n".join(lines)
+    if motors:
+        lines += ["To move one:", f"  {_example(motors[0].values, server)}"]
+    where = f"{', '.join(server.interfaces)}, port {server.port}"
+    return "\n".join([*lines, f"Serving {len(motors)} axes on {where}"])
 
 
-def _table(rows: list[tuple[str, str, str, str]]) -> list[str]:
+def _table(title: str, rows: list[tuple[str, str, str, str]]) -> list[str]:
+    if not rows:
+        return []
     shown = [tuple(map(printable, row)) for row in rows[:LISTED_AT_MOST]]
     widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
     lines = [f"  {'  '.join(map(str.ljust, row, widths))}".rstrip() for row in shown]
-    return lines + [f"  and {len(rows) - len(shown)} more"] * (len(rows) > len(shown))
+    return [title, *lines] + [f"  and {len(rows) - len(shown)} more"] * (len(rows) > len(shown))
 
 
 def _example(values: Values, server: Server) -> str:

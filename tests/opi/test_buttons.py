@@ -73,12 +73,15 @@ async def panel(name, folder):
     config, program = demo(), folder / "program.txt"
     program.write_text("R1=7\n")
     own = {key: c for key, c in config.controllers.items() if name.startswith(f"DEMO:{key}:")}
+    alike = {"OFF": 0.0, "MRES": 0.001}  # so that each check can count in steps from 0
+    axes = tuple(replace(axis, fields={**axis.fields, **alike}) for axis in config.axes)
+    config = replace(config, axes=axes)
     if "smc30" in own:
         settings = {**own["smc30"].settings, "program_file": str(program)}
         own["smc30"] = replace(own["smc30"], settings=settings)
     if own:
         axes = tuple(axis for axis in config.axes if axis.controller in own)
-        config = replace(config, controllers=own, axes=axes)
+        config = replace(config, controllers=own, axes=axes, instruments=(), rules=())
     beamline, server = LiveBeamline(config, Keeper(), Links(), simulate=True), Server()
     serve_beamline(beamline, server.door)
     async with started(beamline):
@@ -211,7 +214,7 @@ async def restarts(p):
     await until(lambda: "restarted" in p.motor.message)
 
 
-@effect(":smsipc:Reset")
+@effect(":smsipc:Reset", ":optics:Reset")
 async def resets_and_keeps_the_position(p):
     await p.motor.put(VAL=1)
     before = p.device.motors[0].ram
@@ -220,7 +223,7 @@ async def resets_and_keeps_the_position(p):
     assert (p.motor.RBV, p.motor.SEVR) == (1, 0)
 
 
-@effect(":smsipc:Store", ":slcan:Store")
+@effect(":smsipc:Store", ":optics:Store", ":slcan:Store")
 async def stores(p):
     await p.press()
     assert p.device.eeprom_writes

@@ -22,9 +22,13 @@ def configure(folder, url="/dev/ttyS9", extra=""):
     return path
 
 
-def test_the_demo_lists_twelve_axes_and_a_line_that_moves_one():
+def test_the_demo_lists_its_axes_and_a_line_that_moves_one():
     with serve("demo") as ioc, client_of(ioc) as client:
-        assert ioc.output.count("  DEMO:") == 12
+        rows = [line.split() for line in ioc.output.splitlines() if line.startswith("  DEMO:")]
+        assert len(rows) == 27
+        assert "Serving 26 axes" in ioc.output
+        assert "DEMO:mono:ENERGY monochromator 8.00003 keV".split() in rows
+        assert "DEMO:filter:SELECT Out | Al | Cu Out".split() in rows
         assert "on 127.0.0.1" in ioc.output
         line = ioc.output.split("To move one:\n")[1].splitlines()[0]
         subprocess.run(line, shell=True, env=ioc.env, check=True, timeout=60)
