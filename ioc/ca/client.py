@@ -329,7 +329,7 @@ def _reading(channel: Any, reply: Any, choices: tuple[str, ...]) -> Reading:
         value = array.astype(array.dtype.newbyteorder("="))
     if channel.name.endswith("$") and channel.native_data_type == ChannelType.CHAR:
         value = from_c_string(value.tobytes())
-    elif channel.native_data_count == 1 and len(value):
+    elif channel.native_data_count == len(value) == 1:
         value = value[0] if isinstance(value, list) else value[0].item()
     about = reply.metadata
     return Reading(value, int(about.severity), int(about.status), about.timestamp, choices)

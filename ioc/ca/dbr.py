@@ -83,7 +83,7 @@ def encode(view: View, data_type: int, count: int) -> tuple[int, bytes]:
             return 1, pack(
                 alarm.status, alarm.severity, seconds - _EPOCH, nanoseconds, channel.value
             )
-        except (struct.error, OverflowError):
+        except (struct.error, OverflowError, TypeError):
             pass  # the value needs converting
     if data_type >= len(_METADATA):
         return 1, _special(view, data_type)
@@ -91,7 +91,9 @@ def encode(view: View, data_type: int, count: int) -> tuple[int, bytes]:
     value = view.part if view.uncut else channel.value
     data = _strings(channel, value) if element == _STRING else _numbers(view, value, element)
     size = _DTYPES[element].itemsize
-    count = count or min(len(data) // size, view.count)
+    # caproto lets a text outgrow its PV, and gives all of it to a client that names no count.
+    whole = channel.kind is Kind.CHAR and isinstance(value, np.ndarray)
+    count = count or (len(data) // size if whole else min(len(data) // size, view.count))
     # libca ignores an event with no payload, so an empty array still carries one element.
     data = data[: count * size].ljust(max(count, 1) * size, b"\0")
     return count, _METADATA[data_type].pack(*_metadata(channel, form, element)) + data
@@ -146,7 +148,7 @@ def _fit(number: float, element: int) -> float:
 
 
 def _numbers(view: View, value: Any, element: int) -> bytes:
-    if view.count == 1 and not view.uncut:
+    if view.count == 1 and not view.uncut and not isinstance(value, np.ndarray):
         number = float(value.strip() or 0) if isinstance(value, str) else value
         return struct.pack(">" + _ELEMENTS[element], _fit(number, element))
     if isinstance(value, str):
@@ -165,7 +167,7 @@ def _numbers(view: View, value: Any, element: int) -> bytes:
 def _strings(channel: Channel, value: Any) -> bytes:
     if isinstance(value, bytes):
         value = value.partition(b"\0")[0].decode(errors="ignore")
-    elements = [value] if channel.max_length == 1 or isinstance(value, str) else value
+    elements = value if np.ndim(value) else [value]
     return b"".join(
         wire.cut(as_text(channel, each), _STRING_BYTES).ljust(_STRING_BYTES + 1, b"\0")
         for each in elements

@@ -7,7 +7,7 @@ from collections.abc import Coroutine
 from typing import Any, Protocol
 
 import numpy as np
-from caproto import AccessRights, ChannelData, ChannelType, SubscriptionType
+from caproto import AccessRights, ChannelChar, ChannelData, ChannelType, SubscriptionType
 from caproto.server import PVGroup, PvpropertyData
 
 from ioc.channels.channel import FETCH_ABANDON_S, Channel, Event, Properties
@@ -119,7 +119,7 @@ class HostedChannel(Channel):
     def _served(self, value: Any) -> Any:
         if self.kind is Kind.CHAR and isinstance(value, str | bytes):
             codes = np.frombuffer(self._encoded(value), np.uint8)
-            return codes if self.max_length > 1 else int(codes[0]) if len(codes) else 0
+            return codes if max(self.max_length, len(codes)) > 1 else int(codes.sum())
         if self.max_length == 1:
             return self._element(value)
         if self.kind is Kind.STRING:
@@ -168,7 +168,7 @@ class HostedChannel(Channel):
             return [super()._parse(value)]
         elements = np.ravel(value).tolist()
         is_text = len(elements) == 1 and isinstance(elements[0], str)
-        if is_text and self.kind is Kind.CHAR and self.max_length > 1:
+        if is_text and isinstance(self._data_source, ChannelChar) and self.max_length > 1:
             elements = list(self._encoded(elements[0])) or [0]
         if len(elements) > self.max_length:
             raise ValueError(f"{len(elements)} elements, and at most {self.max_length} fit")
