@@ -6,7 +6,10 @@ import random
 import tomllib
 
 import pytest
+from caproto.ioc_examples.records import RecordMockingIOC
 
+from ioc.ca.client import Client
+from ioc.channels.errors import PutRefused
 from tests.ioc.groups.hosts import caprotos, ours, site, visit
 
 LIMITS = "lower_disp upper_disp lower_ctrl upper_ctrl lower_alarm upper_alarm lower_warning".split()
@@ -123,3 +126,16 @@ async def test_hooks_run_in_caprotos_order(caplog):
     ) as rig:
         assert await (await visit(rig)).get("thing") == 2
     assert [text[0] for text in caplog.messages if text[0].isdigit()] == ["1", "2", "3"]
+
+
+@pytest.mark.realtime
+async def test_our_client_hears_the_refusal_that_caprotos_server_sends_with_no_reply():
+    client = Client(loopback_only=True)
+    async with caprotos(RecordMockingIOC(prefix="P:")):
+        await client.put("P:C", 1.5, True, 60)
+        reading = await client.get("P:C", 60)
+        assert (reading.value, reading.severity) == (1.5, 1)
+        assert (await client.get("P:C.SCAN", 60)).text == "Passive"
+        with pytest.raises(PutRefused, match=r"P:B: .*Invalid value!"):
+            await client.put("P:B", 1, True, 60)
+        await client.close()
