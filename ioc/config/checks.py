@@ -25,7 +25,7 @@ _ROUNDING = 1e-9
 
 
 class Claim(NamedTuple):
-    """The PVs that something other than an axis or a controller serves."""
+    """A name that the files give. With no suffixes, it only starts the names of a group."""
 
     stem: str
     suffixes: Sequence[str]

@@ -22,11 +22,6 @@ _KINDS = (*GEOMETRIES, "positioner")
 _TYPE = Parameter("type", str, Access.CONFIG, ", ".join(_KINDS), choices=_KINDS, required=True)
 _DESC = text_key("DESC", "What it is", length=FIELDS["DESC"].length)
 # What `ioc.pvs` serves beside the virtual axes.
-_PVS = (":STOP", ":DMOV", ":Message")
-_MORE_PVS = {
-    "monochromator": (":DSPACING:RBV",),
-    "positioner": (":SELECT", ":POSITION", ":TEACH", ":PLACES"),
-}
 
 
 @dataclass
@@ -83,7 +78,7 @@ class Instruments:
     def claims(self) -> Iterator[Claim]:
         for each in self._all.values():
             place, key = each.table.place(), each.table.key()
-            yield Claim(each.stem, (*_PVS, *_MORE_PVS.get(each.kind, ())), place, key)
+            yield Claim(each.stem, (), place, key)
             for name, motor in each.motor_names().items():
                 if motor.remote:
                     yield Claim(name, ("",), place, key)

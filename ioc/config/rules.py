@@ -12,7 +12,6 @@ from ioc.instruments.conditions import Condition, FormulaError
 
 _REQUIRE = text_key("require", 'a condition, such as "a - b >= 20"', required=True, length=10**6)
 _MESSAGE = text_key("message", "What a refusal says", length=200)
-_PVS = (":Holds", ":Override", ":Message")
 
 
 def read_rules(top: Table, names: MotorNames) -> tuple[RuleConfig, ...]:
@@ -21,7 +20,7 @@ def read_rules(top: Table, names: MotorNames) -> tuple[RuleConfig, ...]:
 
 def rule_claims(top: Table, prefix: str) -> Iterator[Claim]:
     for table in top.named_tables("rules"):
-        yield Claim(prefix + table.name, _PVS, table.place(), table.key())
+        yield Claim(prefix + table.name, (), table.place(), table.key())
 
 
 def _read(table: Table, names: MotorNames) -> RuleConfig | None:

@@ -41,13 +41,13 @@ def serve_beamline(beamline: LiveBeamline, door: Door) -> None:
                 serve_stage(motor, controller.device.stages[axis.config.channel], axis.motor)
             door.add(motor, axis.config.aliases)
     for instrument in beamline.instruments.values():
-        for virtual in instrument.axes:
-            door.add(MotorPvs(virtual.config, virtual.motor), virtual.config.aliases)
         places, prefix = instrument.positioner, beamline.config.prefix
         door.add(
             PositionerPvs(prefix, instrument, places)
             if places
             else InstrumentPvs(prefix, instrument)
         )
+        for virtual in instrument.axes:
+            door.add(MotorPvs(virtual.config, virtual.motor), virtual.config.aliases)
     for rule in beamline.config.rules:
         door.add(RulePvs(beamline.config.prefix, beamline.rules[rule.name], rule.asg))
