@@ -1,6 +1,7 @@
 """Axes with no controller: an instrument's virtual axes, and a database's Soft Channel motors."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 from ioc.config import power
 from ioc.config.draft import Draft
@@ -42,6 +43,7 @@ def meaningful(table: Table, draft: Draft, axis_keys: Collection[str]) -> Table:
 def make_soft(record: Draft, report: Report) -> None:
     """Take up the fields that act only on a soft motor."""
     record.kind = "soft"
+    record.options = replace(record.options, strict=True)  # a miss is its only sign of a fault
     for name, given in record.soft_fields.items():
         field, text = FIELDS[name], str(given.value)
         if not text.strip() or report_faults(text, given.place, report):

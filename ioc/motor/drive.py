@@ -30,6 +30,7 @@ class DerivedDrive(ABC):
     """
 
     capabilities: Capabilities
+    jog_objection = ""
 
     @abstractmethod
     def objection(self, dial: float) -> Shortfall | None:

@@ -98,6 +98,7 @@ def _group(
 
 
 LINKS = frozenset("TSEL SDIS FLNK OUT RDBL DOL RLNK STOO DINP RINP".split())
+SOFT_CHANNEL = "Soft Channel"
 FOLLOWED_LINKS = ("SDIS", "RDBL", "FLNK")
 _JSON_LINK = re.compile(
     r"""\s*\{\s*["']?(?:const\b|(?:ca|pva|db)["']?\s*:\s*"""
@@ -141,7 +142,7 @@ FIELDS: dict[str, Field] = {
     **_group(_SPMG, _RW, SPMG=3),
     **_group(("Passive", "Event", "I/O Intr", *_PERIODS), _RW, "SCAN"),
     **_group(("NO", "YES", "RUN", "RUNNING", "PAUSE", "PAUSED"), _RW, "PINI"),
-    **_group(("asynMotor",), _RW, "DTYP"),
+    **_group(("asynMotor", SOFT_CHANNEL), _RW, "DTYP"),
     **_group(("LOW", "MEDIUM", "HIGH"), _RW, "PRIO"),
     **_group(("Variable", "Frozen"), _RW, "FOFF"),
     **_group(("Pos", "Neg"), _RW, "DIR"),
@@ -163,7 +164,9 @@ INERT: dict[str, str] = {
     **dict.fromkeys(("TSE", "TSEL"), "a readback carries the time at which it was sampled"),
     **dict.fromkeys(("UDF", "UDFS"), "an unknown position is always INVALID"),
     **dict.fromkeys(("DOL", "OMSL"), "an axis moves only when a client asks"),
-    **dict.fromkeys(("RLNK", "STOO", "DINP", "RINP", "LOCK"), "soft motors are not supported"),
+    **dict.fromkeys(
+        ("RLNK", "STOO", "DINP", "RINP", "LOCK"), "only a Soft Channel motor uses them"
+    ),
     **dict.fromkeys(("INIT", "PREM", "POST"), "use the driver's parameters, not raw commands"),
 }
 

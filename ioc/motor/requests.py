@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates
-from ioc.motor.drive import Drive
+from ioc.motor.drive import DerivedDrive, Drive
 from ioc.motor.fields import BUTTONS, FIELDS, Condition, Spmg
 from ioc.motor.health import Health
 from ioc.motor.motion import Motion
@@ -222,6 +222,8 @@ class Requests:
         direction = 1 if field == "JOGF" else -1
         if self._values[field] and not self._motion.aborting:
             return
+        if isinstance(self._drive, DerivedDrive) and self._drive.jog_objection:
+            raise Shortfall(Cause.BLOCKED, f"Refused: {self._drive.jog_objection}")
         self._require_ready()
         self._motion.planner.check_jog(direction)
         self._motion.planner.jog_end(direction)

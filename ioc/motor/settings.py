@@ -21,6 +21,7 @@ _BOUNDS = {
     **dict.fromkeys(GAINS, (0, 1)),
     **dict.fromkeys(("DLY", "SPDB", "RTRY"), (0, math.inf)),
 }
+_SOFT_BINDING = "DTYP OUT RDBL RRES URIP RINP DINP STOO RLNK".split()
 _STEP_SIZES = (1e-30, 1e30)  # beyond these the arithmetic overflows
 
 
@@ -164,6 +165,10 @@ def _bounded(field: str, value: FieldValue) -> FieldValue:
 
 
 def _check(values: Values, field: str, value: FieldValue, can: Capabilities) -> None:
+    if values.soft and field == "LOCK":
+        return
+    if values.soft and field in _SOFT_BINDING and value != values[field]:
+        raise PutError("the configuration gives a soft motor its links")
     if field in INERT and value not in (values[field], FIELDS[field].default):
         raise PutError(f"it has no effect here: {INERT[field]}")
     if field in ("OUT", "RTYP") and value != values[field]:

@@ -104,6 +104,11 @@ class Values:
         return bool(self.own_limits)
 
     @property
+    def soft(self) -> bool:
+        """A virtual axis that reaches its motors through its links."""
+        return bool(self["DTYP"])
+
+    @property
     def disabled(self) -> bool:
         return self.disable_input == self.disable_value
 

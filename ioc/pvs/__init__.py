@@ -40,6 +40,8 @@ def serve_beamline(beamline: LiveBeamline, door: Door) -> None:
             if controller.device:
                 serve_stage(motor, controller.device.stages[axis.config.channel], axis.motor)
             door.add(motor, axis.config.aliases)
+    for soft in beamline.soft_axes:
+        door.add(MotorPvs(soft.config, soft.motor), soft.config.aliases)
     for instrument in beamline.instruments.values():
         places, prefix = instrument.positioner, beamline.config.prefix
         door.add(

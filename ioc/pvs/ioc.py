@@ -54,8 +54,8 @@ class IocPvs(Group):
         if "DMOV" in changed or MESSAGE in changed:
             name = motor.values.name
             (self._busy.discard if motor.values.done else self._busy.add)(name)
-            uncertain = motor.may_be_moving and not motor.values.virtual  # its motors count
-            self._count(name, uncertain)
+            has_motors = motor.values.virtual and not motor.values.soft  # which count instead
+            self._count(name, motor.may_be_moving and not has_motors)
 
     def _remote_changed(self, motor: RemoteMotor, changed: Iterable[str]) -> None:
         if MESSAGE in changed:

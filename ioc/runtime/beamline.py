@@ -13,6 +13,7 @@ from ioc.runtime.axis import LiveAxis
 from ioc.runtime.controller import LiveController
 from ioc.runtime.instrument import LiveInstrument
 from ioc.runtime.remote.motor import RemoteMotor, StartingLine
+from ioc.runtime.soft import SoftAxis
 from ioc.runtime.virtual import VirtualAxis
 from ioc.state.keeper import Keeper
 
@@ -34,6 +35,8 @@ class LiveBeamline:
             assert axis.controller is not None
             self.axes[axis.name] = self.controllers[axis.controller].add_axis(axis)
         self.records: dict[str, LiveAxis | VirtualAxis] = dict(self.axes)
+        self.soft_axes = [SoftAxis(axis, keeper) for axis in config.soft_axes]
+        self.records |= {axis.name: axis for axis in self.soft_axes}
         self.remotes: dict[str, RemoteMotor] = {}
         self._starting_line = StartingLine()
         self.instruments: dict[str, LiveInstrument] = {}
@@ -87,6 +90,7 @@ class LiveBeamline:
             record.motor.close()
         await asyncio.gather(
             *(controller.supervisor.shut_down() for controller in self.controllers.values()),
+            *(axis.drive.shut_down() for axis in self.soft_axes),
             *(remote.shut_down() for remote in self.remotes.values()),
         )
         self.links.close()

@@ -19,16 +19,17 @@ class PvSource(Protocol):
 
 
 class RecordLinks:
-    def __init__(self, motor: Motor, source: PvSource) -> None:
+    def __init__(self, motor: Motor, source: PvSource, follows_encoder: bool = True) -> None:
         self._motor, self._values, self._source = motor, motor.values, source
         self._interlock: Cancel | None = None
         self._encoder: Cancel | None = None
         self._own_reading: float | None = None  # while RDBL names a field of this very record
         self.connect_interlock()
-        self.connect_encoder()
+        if follows_encoder:
+            self.connect_encoder()
+            motor.on_put(["RDBL", "URIP", "UEIP"], lambda _: self.connect_encoder())
         motor.subscribe(self._changed)
         motor.on_put(["SDIS"], lambda _: self.connect_interlock())
-        motor.on_put(["RDBL", "URIP", "UEIP"], lambda _: self.connect_encoder())
         motor.on_put(["PROC"], lambda _: self._forward())
 
     def connect_interlock(self) -> None:

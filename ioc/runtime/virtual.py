@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 
+from ioc.channels.links import PvLinks
 from ioc.config.model import AxisConfig
 from ioc.motor import settings
 from ioc.motor.drive import DerivedDrive
 from ioc.motor.fields import FIELDS, SAVED
 from ioc.motor.motor import Motor
 from ioc.motor.position import Position
-from ioc.runtime.links import PvSource, RecordLinks
+from ioc.runtime.links import RecordLinks
 from ioc.state import merge
 from ioc.state.keeper import Keeper
 from ioc.state.store import Saved
@@ -31,7 +32,7 @@ class VirtualAxis:
         self.motor.subscribe(self._changed)
         keeper.track(self.name, self._snapshot)
 
-    def connect_links(self, source: PvSource) -> None:
+    def connect_links(self, source: PvLinks) -> None:
         RecordLinks(self.motor, source)
 
     def _changed(self, fields: Sequence[str]) -> None:
