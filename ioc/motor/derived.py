@@ -32,7 +32,8 @@ def adopt(values: Values, given: Mapping[str, FieldValue]) -> None:
     values.own_limits = dict(_NONE)
     for dial, user in (("DLLM", low), ("DHLM", high)):
         if dial in given or user in given:
-            choose_limit(values, dial)
+            values.own_limits[dial] = values[dial]
+    show_limits(values)
 
 
 def suggest(values: Values, fields: Mapping[str, FieldValue]) -> None:

@@ -93,6 +93,8 @@ class LiveBeamline:
             *(axis.drive.shut_down() for axis in self.soft_axes),
             *(remote.shut_down() for remote in self.remotes.values()),
         )
+        for remote in self.remotes.values():  # not earlier, or an instrument would lose a motor
+            remote.disconnect()
         self.links.close()
         for axis in self.axes.values():
             axis.memory.rested()

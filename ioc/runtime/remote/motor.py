@@ -77,7 +77,6 @@ class RemoteMotor:
             await self._loan.give_back()
         if self.may_be_moving:
             log.error("%s: it may still be moving: its stop is undelivered", self.name)
-        self.disconnect()
 
     def disconnect(self) -> None:
         self._connected = False  # its IOC is not about to restart

@@ -261,6 +261,7 @@ async def test_an_orderly_exit_stops_what_we_set_going_and_nothing_else():
         await until(lambda: p.RBV > 0.2)
         await wire.near.beamline.shut_down()
         assert (p.DMOV, n.DMOV, p.VELO) == (1, 1, 2) and p.RBV < 0.5
+        assert size.DMOV and "shutting down" in size.message
     async with remote_slit() as (wire, size, _, p, n):
         size.send(VAL=8)
         await until(lambda: p.RBV > 0.2)

@@ -200,3 +200,9 @@ async def test_only_what_was_chosen_is_saved(tmp_path):
                     continue
                 assert (size.RBV, size.VAL, size.LLM, size.HLM) == approx((3, 3, 1, 9))
                 assert (size.VELO, size.TWV, centre.VELO, size.EGU) == (0.5, 0.3, 2, "mm")
+
+
+async def test_both_configured_limits_hold():
+    async with slit('[axes."slit:X:SIZE"]\nLLM = 0\nHLM = 3\n') as (_, size, _, p, _):
+        await size.put(VAL=4)
+        assert (size.LLM, size.HLM, size.LVIO, p.RBV) == (0, 3, 1, 0)
