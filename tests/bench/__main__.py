@@ -6,35 +6,28 @@ import compileall
 import os
 import resource
 
-from tests.bench.figures import row
+from tests.bench.figures import HEADINGS, row
 from tests.bench.host import Theft
-from tests.ca_env import ca_environment, free_port
+from tests.bench.iocs import client_environment
 from tests.server import ROOT
 
-SECTIONS = ("dead_time", "one_step", "scans", "stops", "crowds", "databases")
+SECTIONS = (
+    *("dead_time", "one_step", "scans", "stops", "virtual_axis", "rules", "pv_access"),
+    *("crowds", "databases"),
+)
 
 
-async def measure(sections, pv):
+async def measure(sections, other):
     # Only now, since libca reads the environment as it loads.
     import aioca
 
-    from tests.bench import crowds, moves
+    from tests.bench import crowds, layers, moves, scans
 
-    known = vars(moves) | vars(crowds)
-    print(
-        row(
-            "figure (a / b is median / p99)",
-            "measured",
-            "floor",
-            "at 100 ms",
-            "target",
-            "",
-            "stolen",
-        )
-    )
+    known = vars(moves) | vars(layers) | vars(crowds) | vars(scans)
+    print(row(*HEADINGS), row(*["---"] * len(HEADINGS)), sep="\n")
     theft = Theft()
-    for section in [moves.other_ioc(pv)] if pv else [known[name]() for name in sections]:
-        async for figure in section:
+    for name in ("one_step", "scans") if other else sections:
+        async for figure in known[name](*[other] * bool(other)):
             print(row(*figure.cells, theft.since_last_asked()), flush=True)
         aioca.purge_channel_caches()
 
@@ -42,10 +35,9 @@ async def measure(sections, pv):
 def main():
     parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
     parser.add_argument("--only", action="append", choices=SECTIONS)
-    parser.add_argument("--pv", help="measure this motor of any IOC; it moves by up to 500 steps")
+    parser.add_argument("--pv", help="a motor of any IOC, as the baseline; it moves by 15 steps")
     arguments = parser.parse_args()
-    if not arguments.pv:
-        os.environ.update(ca_environment(free_port()))
+    os.environ.update(client_environment(keep_own=bool(arguments.pv)))
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # there are 427 serial lines
     for package in ("ioc", "drivers"):

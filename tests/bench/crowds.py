@@ -7,13 +7,20 @@ import time
 from pathlib import Path
 
 import aioca
+import numpy as np
 
 from tests.bench.databases import load_seconds
-from tests.bench.figures import Figure, median_and_p99_ms, spread
+from tests.bench.figures import Figure, middle_and_range, spread
 from tests.bench.iocs import ioc
 
 WATCH_S = 10
 MOVING = 64
+REPEATS = 3
+AT_REST = (
+    ("start-up", "{:.2f}", " s", 1),
+    ("memory", "{:.0f}", " MB", 50),
+    ("CPU at rest", "{:.1f}", "%", 2.5),
+)
 
 
 def cpu_s(process):
@@ -64,42 +71,32 @@ async def in_motion(running):
     rate = len(events) / WATCH_S / MOVING
     for monitor in monitors:
         monitor.close()
-    return [
-        Figure(
-            f"64 moving, monitored at {rate:.1f} Hz: CPU", f"{busy:.1f}%", "", "", "20%", busy <= 20
-        ),
-        Figure(
-            "64 moving: caget",
-            spread(reads),
-            "",
-            "",
-            "p99 10 ms",
-            bool(median_and_p99_ms(reads)[1] < 10),
-        ),
-    ]
+    return busy, rate, reads
 
 
 async def crowds():
-    kinds = (("start-up", "{:.2f} s", 1.5), ("memory", "{:.0f} MB", 90), ("idle CPU", "{:.1f}%", 5))
-    with ioc("smsipc", 256) as running:
-        small = await at_rest(running)
-        moving = await in_motion(running)
-    for (what, form, limit), value in zip(kinds, small, strict=True):
-        yield Figure(
-            f"256 axes: {what}", form.format(value), "", "", form.format(limit), value <= limit
-        )
-    for figure in moving:
-        yield figure
+    rests, motions = [], []
+    for _ in range(REPEATS):
+        with ioc("smsipc", 256) as running:
+            rests.append(await at_rest(running))
+            motions.append(await in_motion(running))
     with ioc("smsipc", 2560) as running:
         large = await at_rest(running)
-    for (what, form, _), value, before in zip(kinds, large, small, strict=True):
-        measured = f"{form.format(value)}, {value / before:.1f}x"
-        yield Figure(f"2,560 axes: {what}", measured, "", "", "10x", value <= 10 * before)
+    for (what, form, unit, most), small, big in zip(
+        AT_REST, np.transpose(rests), large, strict=True
+    ):
+        measured, middle = middle_and_range(small, form, unit), np.median(small)
+        yield Figure(f"256 axes: {what}", measured, target=f"{most}{unit}", met=middle <= most)
+        times, measured = big / middle, form.format(big) + unit
+        yield Figure(f"2,560 axes: {what}", measured, "", f"{times:.1f}x", "10x", times <= 10)
+    busy, rates, reads = zip(*motions, strict=True)
+    name = f"64 of 256 moving, monitored at {np.median(rates):.1f} Hz: CPU"
+    yield Figure(name, middle_and_range(busy, unit="%"), target="12%", met=np.median(busy) <= 12)
+    yield Figure("meanwhile, a caget", spread(np.concatenate(reads)))
 
 
 async def databases():
     for form, substitutions in (("records", False), ("substitutions", True)):
         small, large = (load_seconds(n, substitutions=substitutions) for n in (5000, 50_000))
-        yield Figure(f"loading 5,000 {form}", f"{small:.2f} s", "", "", "5 s", small < 5)
-        measured = f"{large:.1f} s, {large / small:.1f}x"
-        yield Figure(f"loading 50,000 {form}", measured, "", "", "about 10x", large < 12 * small)
+        yield Figure(f"loading 5,000 {form}", f"{small:.1f} s", target="5 s", met=small < 5)
+        yield Figure(f"loading 50,000 {form}", f"{large:.1f} s", ratio=f"{large / small:.1f}x")

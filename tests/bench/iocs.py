@@ -9,13 +9,25 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from tests.bench.simulators import simulators
+from tests.ca_env import LOOPBACK, ca_environment, free_port
 from tests.drivers.pairs import PAIRS
 from tests.server import serve
 
 FIELDS = {"MRES": 0.001, "VELO": 2, "ACCL": 0.1}
+LIGHT = FIELDS | {"ACCL": 0.002}  # as the demo's CAN axis has
 BASELINE = {"predict": False, "moving_poll_s": 0.1}
 
 _numbers = itertools.count()
+# Two IOCs run at once, each on ports of its own.
+_servers = [ca_environment(free_port()) for _ in range(2)]
+
+
+def client_environment(keep_own):
+    """With `keep_own`, the caller's address list stays, so that another IOC can be found."""
+    ours = " ".join(f"{LOOPBACK}:{server['EPICS_CA_SERVER_PORT']}" for server in _servers)
+    if keep_own:
+        return {"EPICS_CA_ADDR_LIST": f"{ours} {os.environ.get('EPICS_CA_ADDR_LIST', '')}"}
+    return _servers[-1] | {"EPICS_CA_ADDR_LIST": ours}
 
 
 def table(heading, keys):
@@ -23,7 +35,7 @@ def table(heading, keys):
 
 
 @contextmanager
-def ioc(name, axes=1, controller_keys=None):
+def ioc(name, axes=1, controller_keys=None, fields=FIELDS, more="", arguments=()):
     """Yield an IOC, with `.axes` (their names), `.simulators` and `.start_s`.
 
     Each has a prefix of its own, so that no client's cache outlives it.
@@ -43,13 +55,15 @@ def ioc(name, axes=1, controller_keys=None):
         for number in range(axes):
             controller, channel = divmod(number, per_controller)
             keys = {"controller": f"c{controller}", "channel": channel}
-            text += table(f"axes.m{number}", keys | FIELDS | pair.axis_settings)
+            text += table(f"axes.m{number}", keys | fields | pair.axis_settings)
         config = Path(stack.enter_context(tempfile.TemporaryDirectory()), "bench.toml")
-        config.write_text(text)
+        config.write_text(text + more)
         started = time.monotonic()
-        running = stack.enter_context(
-            serve("run", config, *([] if process else ["--sim"]), env=dict(os.environ))
-        )
+        server = _servers.pop()
+        stack.callback(_servers.append, server)
+        arguments = [*arguments, *["--sim"] * (not process)]
+        running = stack.enter_context(serve("run", config, *arguments, env=os.environ | server))
+        running.prefix = prefix
         running.start_s, running.started = time.monotonic() - started, started
         running.axes, running.simulators = [f"{prefix}m{n}" for n in range(axes)], process
         yield running
