@@ -111,6 +111,10 @@ class Motor:
         """Apply a put, or raise `PutError`. Return a future if it may still be under way."""
         return self._puts.put(field, value, Put(waits, sender or Sender()))
 
+    def set_position(self, user: float, put: Put) -> Completion:
+        """Call the present position `user`, whatever SET is. Raises `PutError`."""
+        return self._puts.set_position(user, put)
+
     def refuse(self, field: str, value: object, put: Put, reason: str) -> PutError:
         """Make it known that a put has failed, in every way that its sender may go by."""
         return self._puts.refuse(field, value, put, reason)

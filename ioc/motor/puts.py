@@ -75,6 +75,31 @@ class Puts:
         except QueueFull as error:
             raise self.refuse(field, value, put, str(error)) from None
 
+    def set_position(self, user: float, put: Put) -> Completion:
+        """What SET=1, VAL and SET=0 would do, as one put that can never be taken for a move."""
+        values = self._values
+        bars = {
+            _CLOSED: self._closed,
+            _DISP: values.puts_disabled,
+            "IGSET forbids setting the position": values.set_ignored,
+            "the axis is moving": self._motion.phase is not Phase.IDLE
+            and not self._motion.redefining,
+        }
+        if reason := next((reason for reason, barred in bars.items() if barred), ""):
+            raise self._refuse_position(reason)
+        self._health.complaint = ""
+        frozen = self._expected_by(put.sender.client).get("FOFF", values.offset_frozen)
+        act = partial(self._request, Request("VAL", user, put, True, bool(frozen), 0, True))
+        try:
+            return self._turns.submit(self._turn("VAL", user, put, Purpose.CALIBRATION, act))
+        except QueueFull as error:
+            raise self._refuse_position(str(error)) from None
+
+    def _refuse_position(self, reason: str) -> PutError:
+        error = self._health.complain("SetPosition", reason)
+        self._poster.publish()
+        return error
+
     def refuse(self, field: str, value: object, put: Put, reason: str) -> PutError:
         self._values.repost(field)  # so that a screen drops what was typed into it
         if _is_request(field, value):

@@ -30,7 +30,8 @@ def text_channel(text: str, alarm: Alarm | None = None, timestamp: float | None 
 
 
 def update(channel: Channel | None, value: object) -> None:
-    if channel is not None and channel.value != value:
+    # NaN differs from itself, but is the same object each time.
+    if channel is not None and channel.value is not value and channel.value != value:
         channel.post(value)
 
 

@@ -33,7 +33,7 @@ _AFFECT_SPEED = frozenset((*speeds.FIELDS, "MRES"))
 # afterwards puts the old ones back. So they go last, as from the C record.
 _USER_LIMITS = ("LLM", "HLM")
 # The PVs beside the record that have the units and the precision of one of its fields.
-_SHOWN_AS = {":ActualVelocity": "BVEL", ":Trace:Position": "DIFF"}
+_SHOWN_AS = {"-SetPosition": "DIFF", ":ActualVelocity": "BVEL", ":Trace:Position": "DIFF"}
 
 
 class _FieldChannel(Record):
@@ -76,6 +76,7 @@ class MotorPvs(Group):
         self.serve("-MsgTxt", self._make_message)
         if config.serves_able:
             self.serve("_able", self._make_able)
+        self.serve("-SetPosition", self._make_set_position)
         self.serve(":ActualVelocity", self._make_actual_velocity)
         for suffix in _TRACES:
             self.serve(suffix, partial(self._make_trace, suffix))
@@ -179,6 +180,20 @@ class MotorPvs(Group):
             put=lambda value, _: self._motor.set_able(bool(value)),
             timestamp=self._last_change("DISP", "DISA", "DISV"),
         )
+
+    def _make_set_position(self) -> Channel:
+        def put(value: float, put: Put) -> Completion:
+            try:
+                completion = self._motor.set_position(value, put)
+            except PutError as error:
+                channel.post(channel.value)  # so that a screen drops what was typed into it
+                raise PutRefused(str(error)) from None
+            channel.post(value)
+            return completion and completion_of(completion)
+
+        properties = self._properties("-SetPosition")
+        channel = Channel(Kind.DOUBLE, 0.0, properties=properties, put=put, level=0)
+        return channel
 
     def _make_message(self) -> Channel:
         return text_channel(self._motor.message, timestamp=self._last_change(MESSAGE))
