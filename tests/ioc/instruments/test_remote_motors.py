@@ -11,7 +11,7 @@ from drivers.contract import Refused
 from ioc.motor.fields import Severity
 from ioc.state.keeper import Keeper
 from ioc.state.store import Store
-from tests.ioc.instruments.afar import Wire, connected, near_ioc, remote_slit
+from tests.ioc.instruments.afar import SLIT, Wire, connected, near_ioc, remote_slit
 from tests.ioc.instruments.hutch import hutch
 from tests.ioc.station import until
 
@@ -282,3 +282,27 @@ async def test_it_follows_a_motor_that_moves_by_itself_and_can_stop_it():
         size.send(STOP=1)
         await p.rest()
         assert p.RBV < 2
+
+
+async def test_a_rule_and_a_positioner_share_a_motor_with_an_instrument():
+    more = """
+[instruments.blade]
+type = "positioner"
+motors = ["ca://a"]
+tolerance = 0.01
+positions = { In = 0, Out = 1 }
+[rules.narrow]
+motors = { size = "slit:X:SIZE", a = "ca://a" }
+require = "size < 3 and a > -1"
+"""
+    async with hutch("", a="", b="") as far:
+        async with near_ioc(Wire(far.beamline), SLIT + more) as near:
+            await connected(near)
+            size = near["slit:X:SIZE"]
+            await near.links.put("blade:SELECT", "Out")
+            await near.rest()
+            assert ((await near.links.get("blade:POSITION")).text, size.VAL) == ("Out", 1)
+            await size.put(VAL=4)
+            assert "narrow" in size.message and far["a"].RBV == 1
+            await size.put(VAL=2)
+            assert (size.RBV, size.SEVR) == (approx(2), 0)
