@@ -11,7 +11,7 @@ import typer
 from ioc.channels.text import printable
 from ioc.cli.output import fail, load_or_exit, survey_or_exit
 from ioc.config import ConfigError
-from ioc.config.draft import resolution
+from ioc.config.draft import given_speed, resolution
 from ioc.config.instrument_model import InstrumentConfig, RuleConfig
 from ioc.config.macros import parse_definitions
 from ioc.config.model import AxisConfig, Beamline
@@ -172,6 +172,7 @@ def _axis_rows(axes: Sequence[AxisConfig], columns: Sequence[str]) -> list[Seque
     rows: list[Sequence[object]] = [columns]
     for axis in axes:
         cells = dict(_fields(axis), CONTROLLER=axis.controller, CHANNEL=axis.channel)
+        cells["VELO"] = given_speed(axis.fields, "VELO")[1] or cells.get("VELO", "")
         rows.append([axis.name, *(cells.get(column, "") for column in columns[1:])])
     return rows
 

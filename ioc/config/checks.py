@@ -4,19 +4,19 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from drivers.contract import Capabilities, Refused
 from ioc.config.axes import asyn_link
-from ioc.config.controllers import ControllerDraft
-from ioc.config.draft import Draft, Given, resolution, steps_per_revolution
+from ioc.config.controllers import ControllerDraft, driver_fault
+from ioc.config.draft import Draft, Given, given_speed, resolution
 from ioc.config.model import Origins
 from ioc.config.problems import Place, Report, nearest
 from ioc.config.written import Written
 from ioc.motor.fields import FIELDS, FOLLOWED_LINKS, linked_pv
 from ioc.motor.settings import is_step_size
 from ioc.motor.speeds import CLAMPED
-from ioc.motor.twins import IN_TURNS
 
 MAX_NAME_LENGTH = 60  # that of a record in EPICS base
 
@@ -118,6 +118,9 @@ def check_against_hardware(
             except Refused as error:
                 report.error(axis.place, axis.key, str(error))
                 continue
+            except Exception as error:
+                report.error(axis.place, axis.key, driver_fault(error))
+                continue
             if axis.power and axis.power.auto_power and not capabilities.enable:
                 cause = f"{axis.controller} cannot switch its power"
                 report.error(*axis.power_keys["auto_power"], cause)
@@ -167,15 +170,7 @@ def _check_speeds(
     """Report each impossible speed that would be used, and drop the others. Yield notes by kind."""
     values = axis.values
     step = abs(resolution(values))
-    revolution = step * steps_per_revolution(values)
-
-    def speed(name: str) -> tuple[str, float]:
-        """The field that decides a speed, and that speed in units a second."""
-        partner = IN_TURNS.get(name, "")
-        if values.get(partner):
-            return partner, float(values[partner]) * revolution
-        return name, float(values.get(name, 0))
-
+    speed = partial(given_speed, values)
     (base_name, base), (top_name, top) = speed("VBAS"), speed("VMAX")
     slowest, fastest = can.min_steps_per_s * step, can.max_steps_per_s * step
     unit = f"{str(values.get('EGU', '')).strip() or 'units'}/s"

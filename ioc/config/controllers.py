@@ -1,5 +1,6 @@
 """The [controllers.NAME] tables. Each is proved by making its driver, which does no I/O."""
 
+import traceback
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,9 +74,16 @@ def _read_controller(table: Table, links: Links) -> ControllerDraft:
     draft.config = ControllerConfig(table.name, str(kind), driver, settings, asg=asg, **polling)
     if all_right:
         try:
-            draft.trial = driver(settings, links)
+            trial = driver(settings, links)
         except Refused as error:
             table.report.error(table.place(), table.key(), str(error))
+        except Exception as error:
+            table.error("type", driver_fault(error))
+        else:
+            if hasattr(trial, "link"):
+                draft.trial = trial
+            else:
+                table.error("type", f"the driver {kind} sets no link in its constructor")
     return draft
 
 
@@ -86,7 +94,25 @@ def _find_driver(table: Table, kind: str) -> type[Controller] | None:
         table.error("type", cause, nearest(kind, names))
         return None
     try:
-        return registry.find_driver(kind)
+        driver = registry.find_driver(kind)
     except ImportError as error:
         table.error("type", f"the driver {kind} cannot be imported: {error}")
         return None
+    except Exception as error:
+        table.error("type", driver_fault(error))
+        return None
+    if not (isinstance(driver, type) and issubclass(driver, Controller)):
+        table.error("type", f"the entry point {kind} does not name a subclass of Controller")
+        return None
+    if missing := [n for n in ("title", "channels", "axis_type") if not hasattr(driver, n)]:
+        table.error("type", f"the driver {kind} has no {', '.join(missing)}")
+        return None
+    return driver
+
+
+def driver_fault(error: Exception) -> str:
+    """For the author of a site's driver, who needs the line but not our part of the traceback."""
+    inner = traceback.extract_tb(error.__traceback__)[1:]
+    known = inner and not isinstance(error, SyntaxError)  # that one names its own line
+    where = f" at {inner[-1].filename}:{inner[-1].lineno}" if known else ""
+    return f"the driver has failed{where}: {type(error).__name__}: {error}"

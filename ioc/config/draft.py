@@ -9,7 +9,7 @@ from ioc.config.model import AxisConfig, PowerConfig
 from ioc.config.problems import Place
 from ioc.motor.fields import FIELDS, FieldValue
 from ioc.motor.options import AxisOptions
-from ioc.motor.twins import twin
+from ioc.motor.twins import IN_TURNS, twin
 
 SECTION = Parameter("section", str, Access.CONFIG, "Its heading on the screens", length=60)
 # Fields that act only on a soft motor, beside its OUT.
@@ -90,3 +90,11 @@ def resolution(fields: Mapping[str, FieldValue]) -> float:
     if units_per_revolution := fields.get("UREV"):
         return float(units_per_revolution) / steps_per_revolution(fields)
     return float(fields.get("MRES", FIELDS["MRES"].default))
+
+
+def given_speed(fields: Mapping[str, FieldValue], name: str) -> tuple[str, float]:
+    """The field that decides a speed, and that speed in units a second."""
+    partner = IN_TURNS.get(name, "")
+    if turns := fields.get(partner):
+        return partner, float(turns) * (abs(resolution(fields)) * steps_per_revolution(fields))
+    return name, float(fields.get(name, 0))
