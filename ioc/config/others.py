@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 from ioc.config.macros import faults, unmarked
 from ioc.config.model import Beamline
@@ -24,15 +24,17 @@ _HEAD = f"""\
 """
 # What the motor module's templates tell its drivers. Without one, they still mirror the record.
 _FOR_THE_DRIVER = re.compile(r"@asyn\(.*\)\s*MOTOR_REC_\w+")
+_STARTS_MOTION = frozenset("VAL DVAL RVAL RLV TWF TWR JOGF JOGR HOMF HOMR".split())
 _ESCAPE_OR_UNSAFE = re.compile(r'\\.|["\t]')
 
 
 def others_database(beamline: Beamline) -> tuple[str, list[str]]:
     """Return the text and notes about it, or raise `ConfigError` for undefined macros."""
     report, lines = Report(), [_HEAD, *(f"{unmarked(table)}\n" for table in beamline.breaktables)]
-    axes = {name for axis in beamline.axes for name in (axis.name, *axis.aliases)}
+    axes = {name: axis.name for axis in beamline.axes for name in (axis.name, *axis.aliases)}
     read_by_axes = _read_by_axes(beamline)
     needs: Counter[str] = Counter()
+    warnings: list[str] = []
     for record in beamline.others:
         items = dict(record.items)
         need = _need(record)
@@ -41,6 +43,9 @@ def others_database(beamline: Beamline) -> tuple[str, list[str]]:
             items = {key: it for key, it in items.items() if it.name not in ("DTYP", "OUT")}
         for item in _changes(record, axes, read_by_axes):
             items[item.keyword, item.name] = item
+            if item.name == "SCAN":
+                warnings += _repeated_writes(record)
+        warnings += _new_motion(record, axes)
         text = _lines(record, items.values())
         if need:
             needs[need] += 1
@@ -55,7 +60,7 @@ def others_database(beamline: Beamline) -> tuple[str, list[str]]:
     if needs:
         counts = ", ".join(f"{count} {need}" for need, count in needs.most_common())
         notes.append(f'these need more than EPICS base, and load only with "MODULES=": {counts}')
-    return "\n".join(lines), notes
+    return "\n".join(lines), notes + warnings
 
 
 def _need(record: Written) -> str:
@@ -78,8 +83,7 @@ def _read_by_axes(beamline: Beamline) -> dict[str, set[str]]:
 def _changes(record: Written, axes: Collection[str], read: dict[str, set[str]]) -> Iterator[Item]:
     """What keeps a link's meaning, now that it goes over Channel Access."""
     for field, pv in record.links.items():
-        forward = field == "FLNK" or (record.kind == "fanout" and field.startswith("LNK"))
-        if forward and (target := pv.partition(".")[0]) in axes:
+        if _is_forward(record, field) and (target := pv.partition(".")[0]) in axes:
             yield Item("field", field, f"{target}.PROC")
     names = [name for name in (record.name, *record.aliases) if name in read]
     if not names or record.needs_driver:
@@ -89,6 +93,40 @@ def _changes(record: Written, axes: Collection[str], read: dict[str, set[str]]) 
         yield Item("field", "SCAN", ".1 second")  # reading it no longer processes it
     elif not (record.get("UDFS") or flags & {"MS", "MSS", "MSI"}):
         yield Item("field", "UDFS", "NO_ALARM")  # until first processed, it would hold the axis
+
+
+def _is_forward(record: Written, field: str) -> bool:
+    return field == "FLNK" or (record.kind == "fanout" and field.startswith("LNK"))
+
+
+def _outputs(record: Written) -> dict[str, str]:
+    """The links by which a record writes or processes others."""
+    return {f: pv for f, pv in record.links.items() if f.startswith(("OUT", "LNK", "FLNK"))}
+
+
+def _new_motion(record: Written, axes: Mapping[str, str]) -> Iterator[str]:
+    """Within an IOC a write without PP only sets the field. Over Channel Access it also acts."""
+    outputs = _outputs(record)
+    forward = {field for field in outputs if _is_forward(record, field)}
+    processed = {axes.get(outputs[field].partition(".")[0]) for field in forward}
+    for field, pv in outputs.items():
+        name, _, written = pv.partition(".")
+        if name not in axes or axes[name] in processed or (written or "VAL") not in _STARTS_MOTION:
+            continue
+        link = record.get(field)
+        if not (link.startswith("{") or {"PP", "CA"} & set(link.split()[1:])):
+            yield (
+                f"{unmarked(record.name)}.{field} writes {pv} without PP. In the motor's own IOC"
+                " that starts no move, but from another it does: remove the link, or add PP"
+            )
+
+
+def _repeated_writes(record: Written) -> Iterator[str]:
+    if outputs := ", ".join(f"{field} {unmarked(pv)}" for field, pv in _outputs(record).items()):
+        yield (
+            f"{unmarked(record.name)} is scanned, since an axis reads it with PP, so its {outputs}"
+            " may act ten times a second"
+        )
 
 
 def _lines(record: Written, items: Collection[Item]) -> list[str]:

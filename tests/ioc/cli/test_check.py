@@ -55,6 +55,36 @@ def test_the_table(check, monkeypatch):
     )
 
 
+@pytest.mark.parametrize("velo", ["", "field(VELO, 7)"])
+def test_the_table_has_the_speed_that_wins(check, velo):
+    write("m.db", f"record(motor, m) {{ field(UREV, -2) field(S, 1.5) {velo} }}")
+    head, row, _ = check("m.db")[1].splitlines()
+    assert dict(zip(head.split(), row.split(), strict=True))["VELO"] == "3"
+
+
+@pytest.mark.parametrize(
+    ("record", "note"),
+    [
+        ("record(ao, x) { field(OUT, m) }", "x.OUT writes m without PP"),
+        ('record(dfanout, x) { field(OUTB, "n.TWF NPP MS") }', "x.OUTB writes n.TWF without PP"),
+        ('record(seq, x) { field(LNK1, "m.HOMF") }', "x.LNK1 writes m.HOMF without PP"),
+        ('record(ao, x) { field(OUT, "m.VAL PP") }', None),
+        ('record(ao, x) { field(OUT, "m.VAL CA") }', None),
+        ('record(ao, x) { field(OUT, "m.VELO") field(DOL, m) }', None),
+        ("record(ao, x) { field(OUT, m) field(FLNK, n) }", None),
+        ("record(fanout, x) { field(LNK1, m) }", None),
+        ('record(calcout, door) { field(OUT, "m PP") }', "its OUT m may act ten times a second"),
+        ("record(calc, door) { field(INPA, m) }", None),
+    ],
+)
+def test_others_names_the_links_that_would_move_an_axis_anew(check, record, note):
+    write("m.db", f'record(motor, m) {{ alias(n) field(SDIS, "door PP") }}\n{record}')
+    status, _, err = check("m.db", "--others", "rest.db")
+    notes = [line for line in err.splitlines() if line.startswith("rest.db")][1:]
+    assert status == 0
+    assert [note in line for line in notes] == [True] if note else notes == []
+
+
 def test_errors_go_to_stderr_with_status_1(check):
     write("m.db", 'record(motor, "$(P)") {\nfield(VELO, "$(V)") }')
     errors = "m.db:1: $(P): undefined macro\nm.db:2: $(V): undefined macro\n"
