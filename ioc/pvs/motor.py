@@ -77,6 +77,8 @@ class MotorPvs(Group):
         if config.serves_able:
             self.serve("_able", self._make_able)
         self.serve("-SetPosition", self._make_set_position)
+        if config.power and config.power.auto_power:  # as the motor module tells it
+            self.serve(":AutoEnable", lambda: Channel(Kind.ENUM, 1, choices=("Off", "On")))
         self.serve(":ActualVelocity", self._make_actual_velocity)
         for suffix in _TRACES:
             self.serve(suffix, partial(self._make_trace, suffix))

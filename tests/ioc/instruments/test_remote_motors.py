@@ -295,14 +295,22 @@ positions = { In = 0, Out = 1 }
 motors = { size = "slit:X:SIZE", a = "ca://a" }
 require = "size < 3 and a > -1"
 """
-    async with hutch("", a="", b="") as far:
-        async with near_ioc(Wire(far.beamline), SLIT + more) as near:
-            await connected(near)
-            size = near["slit:X:SIZE"]
-            await near.links.put("blade:SELECT", "Out")
-            await near.rest()
-            assert ((await near.links.get("blade:POSITION")).text, size.VAL) == ("Out", 1)
-            await size.put(VAL=4)
-            assert "narrow" in size.message and far["a"].RBV == 1
-            await size.put(VAL=2)
-            assert (size.RBV, size.SEVR) == (approx(2), 0)
+    async with hutch("", a="", b="") as far, near_ioc(Wire(far.beamline), SLIT + more) as near:
+        await connected(near)
+        size = near["slit:X:SIZE"]
+        await near.links.put("blade:SELECT", "Out")
+        await near.rest()
+        assert ((await near.links.get("blade:POSITION")).text, size.VAL) == ("Out", 1)
+        await size.put(VAL=4)
+        assert "narrow" in size.message and far["a"].RBV == 1
+        await size.put(VAL=2)
+        assert (size.RBV, size.SEVR) == (approx(2), 0)
+
+
+async def test_a_motor_that_powers_itself_is_not_refused_for_being_off():
+    async with remote_slit(a="auto_power = true") as (wire, _, _, p, n):
+        await p.put(CNEN=0)
+        await n.put(CNEN=0)
+        await asyncio.sleep(0.2)
+        a, b = wire.near.beamline.remotes.values()
+        assert a.objection(1) is None and "power is off" in str(b.objection(1))
