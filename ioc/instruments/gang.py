@@ -146,7 +146,7 @@ class Gang:
         self._offline, self._setpoints, self._targets = "", self._readbacks, None
         self._readout.notice(["MRES"])
         self._survey()
-        self._readout.measure(moving=())
+        self._readout.measure(moving=set())
         for drive in self.drives:
             drive.motor.reports.regained(drive.status)
 
@@ -186,7 +186,6 @@ class Gang:
             self.drives[index].motor.reports.started()
             if slowing > 1:
                 self.drives[index].motor.report(f"Slowed to 1/{slowing} of its speed by a rule")
-        self._sample()
         asyncio.get_running_loop().call_later(SURVEY_AFTER_S, self._survey)
 
     def _survey(self) -> None:
@@ -197,12 +196,15 @@ class Gang:
         """An axis that the move leaves where it is does not count as moving."""
         everyone = range(len(self.drives))
         if self.convoy.at_rest:
-            moving = set()
+            moving: set[int] = set()
         elif self.convoy.has_strays:
             moving = set(everyone)
         else:
             carried = {n for n in everyone if abs(self.aim[n] - self._setpoints[n]) > 0}
             moving = carried | self._orders.keys() | self._endings.keys()
+        shown = {n for n in everyone if self.drives[n].status.moving}
+        if not self._readout.has_news and shown <= moving <= shown | self._orders.keys():
+            return
         self._readout.measure(moving)
         for drive in self.drives:
             drive.motor.reports.sampled(drive.status)

@@ -1,7 +1,7 @@
 """What the virtual axes show of their motors: positions, switches, alarms, limits and defaults."""
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 
 from drivers.clock import now
 from drivers.contract import AxisStatus
@@ -11,10 +11,12 @@ from ioc.instruments.survey import Survey, Vector, anchor
 from ioc.instruments.virtual import VirtualDrive
 from ioc.motor import coordinates
 from ioc.motor.fields import Condition, Msta, Severity
+from ioc.motor.motor import MESSAGE
 
 STALE_S = 0.5  # for which the readbacks wait for a moving motor's next sample
 
 _SETTINGS = frozenset("HLM LLM OFF DIR MRES RDBD SPDB BDST VELO VBAS ACCL EGU".split())
+_STATE = frozenset((*_SETTINGS, *"RBV SEVR STAT HLS LLS MSTA".split(), MESSAGE))
 
 
 class Readout:
@@ -25,9 +27,11 @@ class Readout:
         self._gearings: list[Vector] = [(0.0,) * len(members)] * len(drives)
         self._surveyed_at: Vector | None = None
         self._sampled_at = -math.inf
+        self.has_news = True  # since `measure`
 
     def notice(self, fields: Sequence[str]) -> None:
         """These fields of a motor have changed."""
+        self.has_news |= not _STATE.isdisjoint(fields)
         if not _SETTINGS.isdisjoint(fields):
             self._surveyed_at = None
 
@@ -62,9 +66,10 @@ class Readout:
         stale = any(m.values.moving and m.sample_time <= self._sampled_at for m in self._members)
         return not stale or now() > self._sampled_at + STALE_S
 
-    def measure(self, moving: Container[int]) -> None:
+    def measure(self, moving: set[int]) -> None:
         """Give each drive its status, and each record its motors' alarm."""
         members, positions = self._members, self._positions()
+        self.has_news = False
         self._sampled_at = max(member.sample_time for member in members)
         alarm = worst_alarm(members)
         if isinstance(positions, NoSolution) and alarm[1] < Severity.INVALID:

@@ -1,7 +1,8 @@
 """The values of one record's fields, under plain names, with a list of what has changed."""
 
 import math
-from typing import Any, Generic, TypeVar
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from ioc.motor.fields import FIELDS, FieldValue
 
@@ -10,16 +11,16 @@ T = TypeVar("T", int, float, str)
 _DEFAULTS = {name: field.default for name, field in FIELDS.items()}
 
 
-class _Alias(Generic[T]):
+class _Alias(property, Generic[T]):
+    """A move reads a thousand of these, so reading one runs no Python code."""
+
     def __init__(self, field: str) -> None:
-        self._field = field
+        super().__init__(itemgetter(field), lambda values, value: values.__setitem__(field, value))
 
-    def __get__(self, values: "Values", _: object = None) -> T:
-        value: T = values.by_field[self._field]
-        return value
+    if TYPE_CHECKING:
 
-    def __set__(self, values: "Values", value: T) -> None:
-        values[self._field] = value
+        def __get__(self, values: Any, _: object = None) -> T: ...  # type: ignore[override]
+        def __set__(self, values: "Values", value: T) -> None: ...
 
 
 _Real, _Whole, _Text = _Alias[float], _Alias[int], _Alias[str]
@@ -34,7 +35,7 @@ class Defaults:
         self.configured_speed = self.controller_speed = 0.0
 
 
-class Values:
+class Values(dict[str, Any]):
     name, units, description = _Text("NAME"), _Text("EGU"), _Text("DESC")
     precision = _Whole("PREC")
 
@@ -79,7 +80,7 @@ class Values:
     severity, condition, switch_severity = _Whole("SEVR"), _Whole("STAT"), _Whole("HLSV")
 
     def __init__(self) -> None:
-        self.by_field: dict[str, Any] = _DEFAULTS.copy()
+        super().__init__(_DEFAULTS)
         self.changed: dict[str, None] = {}  # an ordered set
         self.defaults = Defaults()
         self.interlock = ""  # the PV that DISA follows
@@ -87,13 +88,10 @@ class Values:
         self.own_limits: dict[str, float] = {}
         self.reach = (-math.inf, math.inf)
 
-    def __getitem__(self, field: str) -> Any:
-        return self.by_field[field]
-
     def __setitem__(self, field: str, value: FieldValue) -> None:
-        if self.by_field[field] != value:
+        if self[field] != value:
             # Through the field's own type, so that no bool or enum is ever served.
-            self.by_field[field] = type(_DEFAULTS[field])(value)
+            dict.__setitem__(self, field, type(_DEFAULTS[field])(value))
             self.changed[field] = None
 
     def repost(self, field: str) -> None:

@@ -71,7 +71,7 @@ async def test_a_restore_moves_nothing_and_brings_back_every_setting(pair, tmp_p
     async with site.ioc() as m:
         await m.put(VAL=1, **changes)
         await asyncio.sleep(1)
-        before = dict(m.live.motor.values.by_field)
+        before = dict(m.live.motor.values)
     site.device.power_cycle()
     travel = site.stage.travel
     async with site.ioc() as m:
