@@ -43,6 +43,10 @@ class Convoy:
         failed = (f"{m.name}: {t.failure}" for m, t in self._tickets.items() if t.failure)
         return "" if self._recalled else next(failed, "")
 
+    @property
+    def has_fault(self) -> bool:
+        return any(ticket.fault for ticket in self._tickets.values())
+
     def target_of(self, member: Member) -> float | None:
         return self._tickets[member].target if self._carries(member) else None
 

@@ -13,7 +13,7 @@ from contextlib import suppress
 from ioc.channels.sender import Client
 from ioc.instruments.convoy import Convoy
 from ioc.instruments.kinematics import Kinematics, NoSolution
-from ioc.instruments.members import Member
+from ioc.instruments.members import Member, is_in_place
 from ioc.instruments.readout import Readout
 from ioc.instruments.survey import Vector
 from ioc.instruments.virtual import Order, VirtualDrive
@@ -32,7 +32,8 @@ class Gang:
         self._targets: Vector | None = None  # the motors' VAL for the setpoints; None after a stop
         self._orders: dict[int, Order] = {}  # of the axes that are to arrive
         self._running: dict[int, Order] = {}  # those that the convoy is still heading for
-        self._endings: dict[int, str] = {}  # the axes that only await rest, and why they failed
+        self._endings: dict[int, Shortfall | None] = {}  # of the axes that only await rest
+        self._bystanders: set[int] = set()  # that a stopped move was to leave where they were
         self._offline = "Connecting"
         self._look: asyncio.Handle | None = None
         self._stopping = False
@@ -66,6 +67,17 @@ class Gang:
             return Shortfall(Cause.LIMIT, f"Refused: {error}")
         return self.convoy.objection(targets)
 
+    def rests_at(self, index: int, value: float) -> bool:
+        """A motor in alarm is still sent, since only a new request clears its last failure."""
+        busy = self._orders or self._endings or self.convoy.under_way or not self.convoy.at_rest
+        if busy or value != self._setpoints[index]:
+            return False
+        try:
+            targets = self.kinematics.to_real(self._setpoints)
+        except NoSolution:
+            return False
+        return all(map(is_in_place, self.members, targets))
+
     def move(self, index: int, order: Order) -> None:
         self._endings.pop(index, None)
         if self._orders.get(index) != order:
@@ -74,12 +86,15 @@ class Gang:
         self._look_soon()
 
     def follow(self, index: int) -> None:
-        self._endings.setdefault(index, "")
+        self._endings.setdefault(index, None)
 
     def stop(self, index: int) -> None:
         name = self.drives[index].motor.name
-        self._give_up(f"Stopped with {name}", name)
-        self._endings[index] = ""
+        if self._orders:
+            still = {n for n, value in enumerate(self.aim) if value == self._setpoints[n]}
+            self._bystanders = still - self._orders.keys()
+        self._give_up(Shortfall(Cause.HALTED, f"Stopped with {name}"), name)
+        self._endings[index] = None
         self._look_soon()
 
     def stop_all(self, why: str, by: Client | None) -> None:
@@ -94,9 +109,9 @@ class Gang:
         finally:
             self._stopping = False
 
-    def _give_up(self, reason: str, why: str) -> None:
+    def _give_up(self, shortfall: Shortfall | None, why: str) -> None:
         if self._orders:
-            self._endings |= dict.fromkeys(self._orders, reason)
+            self._endings |= dict.fromkeys(self._orders, shortfall)
             self._orders, self._running, self._targets = {}, {}, None
         self.convoy.recall(why)
 
@@ -123,8 +138,11 @@ class Gang:
             return
         if self._offline:
             self._regain()
+        if convoy.has_strays:
+            self._bystanders.clear()
         if failure := convoy.failure:
-            self._give_up(failure, f"the failure of another motor of {convoy.name}")
+            shortfall = Shortfall(Cause.FAULT if convoy.has_fault else Cause.BLOCKED, failure)
+            self._give_up(shortfall, f"the failure of another motor of {convoy.name}")
         if convoy.at_rest:
             self._come_to_rest()
         if convoy.at_rest and self._orders:
@@ -133,8 +151,9 @@ class Gang:
             self._sample()
 
     def _lose(self, reason: str) -> None:
-        self._give_up("", f"the loss of another motor of {self.convoy.name}")
+        self._give_up(None, f"the loss of another motor of {self.convoy.name}")
         self._endings.clear()
+        self._bystanders.clear()
         if reason != self._offline:
             self._offline = reason
             for drive in self.drives:
@@ -164,7 +183,7 @@ class Gang:
             for index, drive in enumerate(self.drives):
                 drive.show_setpoint(self._setpoints[index])
         # Followers first, so that all is in place when a client's put completes.
-        self._endings |= dict.fromkeys(arrived, "")
+        self._endings |= dict.fromkeys(arrived)
         for index in list(self._endings):
             follows_on = self._orders and self.drives[index].motor.phase is Phase.EXTERNAL
             if index in self._endings and not follows_on:
@@ -178,7 +197,7 @@ class Gang:
             targets = self.kinematics.to_real(aim)
             slowing = self.convoy.start(targets, least_s, max(o.ramp_s for o in orders.values()))
         except (NoSolution, Shortfall) as refusal:
-            self._give_up(str(refusal), "")
+            self._give_up(Shortfall(Cause.FAULT, str(refusal)), "")
             self._look_soon()
             return
         self._running, self._targets = orders, targets
@@ -216,13 +235,19 @@ class Gang:
             self._adopt(self._virtuals(targets))
 
     def _fall_back(self) -> None:
-        """After a stop the setpoints are the readbacks, but for those that were not disturbed."""
+        """After a stop the setpoints are the readbacks, but for those that were not disturbed.
+
+        Motors never stop quite together. A bystander keeps its setpoint all the same, or each jog
+        of a slit's centre would change the gap for good.
+        """
         setpoints = found = self._readbacks
         for n in self.kinematics.independent:
             old = self._setpoints[n]
-            if n not in self._endings and abs(old - found[n]) <= self.drives[n].tolerance:
+            holds = n in self._bystanders or abs(old - found[n]) <= self.drives[n].tolerance
+            if holds and n not in self._endings:
                 with suppress(NoSolution):
                     setpoints = self.kinematics.complete(n, old, setpoints)
+        self._bystanders.clear()
         self._adopt(setpoints)
 
     def _adopt(self, setpoints: Vector) -> None:

@@ -53,6 +53,12 @@ def tolerance(member: Member) -> float:
     return max(values.retry_deadband, values.target_deadband, abs(values.step_size))
 
 
+def is_in_place(member: Member, target: float) -> bool:
+    values = member.values
+    error = max(abs(values.readback - target), abs(values.target - target))
+    return error <= abs(values.step_size) / 2 and not values.severity
+
+
 def least_speed(member: Member) -> float:
     return max(member.slowest, member.values.base_speed)
 

@@ -10,7 +10,7 @@ from ioc.instruments.survey import UNSURVEYED
 from ioc.motor import coordinates
 from ioc.motor.drive import DerivedDrive, FullSpeed
 from ioc.motor.motor import Motor
-from ioc.motor.steps import Shortfall
+from ioc.motor.steps import Cause, Shortfall
 
 
 class Order(NamedTuple):
@@ -21,6 +21,7 @@ class Order(NamedTuple):
 
 class Orders(Protocol):
     def objection(self, index: int, value: float) -> Shortfall | None: ...
+    def rests_at(self, index: int, value: float) -> bool: ...
     def move(self, index: int, order: Order) -> None: ...
     def follow(self, index: int) -> None: ...
     def stop(self, index: int) -> None: ...
@@ -44,6 +45,9 @@ class VirtualDrive(DerivedDrive):
     def objection(self, dial: float) -> Shortfall | None:
         return self._gang.objection(self._index, dial)
 
+    def rests_at(self, dial: float) -> bool:
+        return self._gang.rests_at(self._index, dial)
+
     def move(self, target: int, profile: Profile) -> None:
         values = self.motor.values
         whole_way = coordinates.to_steps(values, values.dial_target) == target
@@ -55,7 +59,7 @@ class VirtualDrive(DerivedDrive):
         self._gang.move(self._index, Order(value, speed, ramp_s))
 
     def dwell(self, seconds: float) -> None:
-        self._dwell = asyncio.get_running_loop().call_later(seconds, self.end, "")
+        self._dwell = asyncio.get_running_loop().call_later(seconds, self.end, None)
 
     def follow(self) -> None:
         self._gang.follow(self._index)
@@ -72,9 +76,10 @@ class VirtualDrive(DerivedDrive):
         if abs(values.dial_target - dial) > abs(values.step_size):
             self.motor.aim(dial)
 
-    def end(self, refusal: str) -> None:
+    def end(self, shortfall: Shortfall | None) -> None:
         self._dwell = None
-        self.motor.reports.ended(replace(self.status, moving=False), refusal)
+        status, cause = replace(self.status, moving=False), shortfall and shortfall.cause
+        self.motor.reports.ended(status, str(shortfall or ""), cause or Cause.FAULT)
 
     def end_dwell(self) -> None:
         if self._dwell:

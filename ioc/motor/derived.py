@@ -28,6 +28,7 @@ def adopt(values: Values, given: Mapping[str, FieldValue]) -> None:
     values.defaults.unset |= {
         field for field, keys in _FOLLOWING.items() if not any(given.get(key) for key in keys)
     }
+    values.defaults.speed_follows = "VELO" in values.defaults.unset
     low, high = ("HLM", "LLM") if values.reversed else ("LLM", "HLM")
     values.own_limits = dict(_NONE)
     for dial, user in (("DLLM", low), ("DHLM", high)):
@@ -39,14 +40,16 @@ def adopt(values: Values, given: Mapping[str, FieldValue]) -> None:
 def suggest(values: Values, fields: Mapping[str, FieldValue]) -> None:
     """Give these values to the fields that no one has chosen."""
     unset = values.defaults.unset
+    speed = values.defaults.configured_speed * abs(values.turn_size)
     for field, value in fields.items():
         if field in unset:
             values[field] = value
     if "ERES" in unset:
         values.encoder_step_size = values.step_size
     values.turn_size = values.step_size * values.steps_per_turn
-    if "VELO" in unset:
-        speeds.take_as_configured(values)
+    if values.defaults.speed_follows:  # also beneath a client's VELO, which 0 may unset again
+        speed = float(fields.get("VELO", speed or values.speed))
+    speeds.take_as_configured(values, speed)
     if "JAR" in unset:
         values.jog_acceleration = values.jog_speed / values.ramp_s
     speeds.reconcile(values, by_acceleration=False)

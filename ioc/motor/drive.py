@@ -36,6 +36,10 @@ class DerivedDrive(ABC):
     def objection(self, dial: float) -> Shortfall | None:
         """Why it could not go there now."""
 
+    def rests_at(self, dial: float) -> bool:
+        """Whether it is sure that a move there would leave its motors as they are."""
+        return False
+
     @abstractmethod
     def move(self, target: int, profile: Profile) -> None: ...
 

@@ -151,7 +151,7 @@ class Motion:
         if not earlier or (shortfall.cause is Cause.FAULT and earlier.cause is not Cause.FAULT):
             self._shortfall = shortfall
         if self.planner.ticket:
-            self.planner.ticket.fail(str(shortfall))
+            self.planner.ticket.fail(str(shortfall), fault=not shortfall.is_orderly)
         if self.phase is Phase.PAUSED:
             self._end()
         else:
@@ -198,10 +198,10 @@ class Motion:
             except Shortfall as shortfall:
                 self.abort(shortfall)
 
-    def ended(self, refusal: str) -> None:
+    def ended(self, refusal: str, cause: Cause = Cause.FAULT) -> None:
         self._goals = []
         if refusal:
-            self._shortfall = Shortfall(Cause.FAULT, refusal)
+            self._shortfall = Shortfall(cause, refusal)
         if self._shortfall:
             self._end()
         else:
@@ -217,7 +217,8 @@ class Motion:
         earlier, self.planner.ticket = self.planner.ticket, ticket
         if earlier:
             paused = self._values.go_mode == Spmg.PAUSE
-            earlier.fail("Paused by SPMG" if paused else "Taken over by a request of its own")
+            reason = "Paused by SPMG" if paused else "Taken over by a request of its own"
+            earlier.fail(reason, fault=False)
             earlier.close()
 
     def _start(
@@ -306,7 +307,7 @@ class Motion:
         values.moving = values.raw_velocity = 0
         if ticket := self.planner.ticket:
             self.planner.ticket = None
-            ticket.fail(str(shortfall or ""))
+            ticket.fail(str(shortfall or ""), fault=not (shortfall and shortfall.is_orderly))
             ticket.close()
         for callback in self._on_finish:
             callback(shortfall)

@@ -7,7 +7,7 @@ from itertools import count
 
 from drivers.contract import AxisStatus, Profile
 from ioc.motor import coordinates, speeds
-from ioc.motor.drive import Drive, FullSpeed
+from ioc.motor.drive import DerivedDrive, Drive, FullSpeed
 from ioc.motor.fields import RetryMode
 from ioc.motor.guard import Clearance
 from ioc.motor.homing import Search
@@ -67,6 +67,8 @@ class Planner:
         self.clearance.require_possible(dial)
         if reason := coordinates.violation(values, dial):
             raise Shortfall(Cause.LIMIT, reason)
+        if isinstance(self._drive, DerivedDrive) and self._drive.rests_at(dial):
+            return []
         same_step = coordinates.to_steps(values, dial) == coordinates.to_steps(values, here)
         # SPDB keeps an axis at rest. It must not cut short one that has set out.
         if same_step or (not self.has_moved and abs(dial - here) < values.target_deadband):

@@ -60,7 +60,7 @@ class Reports:
         if status.moving or phase in (Phase.IDLE, Phase.PAUSED):
             self._poster.publish()  # the last sample of a step goes out with `ended`
 
-    def ended(self, status: AxisStatus, refusal: str) -> None:
+    def ended(self, status: AxisStatus, refusal: str, cause: Cause = Cause.FAULT) -> None:
         step, position = self._motion.step, self._position
         if isinstance(step, Define):
             self._defined(step, status, refusal)
@@ -68,7 +68,7 @@ class Reports:
             position.lose_sight()  # as when a stop has come too late to end a search
         position.searching, position.moving = False, status.moving
         self._health.stop = Stop.NOT_OBEYED if status.moving else Stop.SETTLED
-        self._motion.ended(refusal)
+        self._motion.ended(refusal, cause)
         self._poster.publish()
 
     def lost(self, reason: str) -> None:

@@ -170,7 +170,8 @@ class Requests:
         goal = legs[0].target if legs else self._readback.status.position
         further = (goal - step.target) * way >= 0
         steers = further and goal != self._readback.status.position
-        if self._values.virtual or (steers and self._drive.capabilities.retarget):
+        turns = self._values.virtual and self._values.stops_for_new_target  # its drive stops first
+        if turns or (steers and self._drive.capabilities.retarget):
             motion.retarget()
             return
         deadband = abs(self._values.backlash) + self._values.retry_deadband

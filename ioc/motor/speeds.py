@@ -115,11 +115,11 @@ def restore(values: Values, saved: Collection[str], can: Capabilities) -> None:
     reconcile(values, bool(values.acceleration_is_fixed))
 
 
-def take_as_configured(values: Values) -> None:
-    """The speeds that no one has chosen follow the present VELO."""
-    values.defaults.configured_speed = values.speed / abs(values.turn_size)
+def take_as_configured(values: Values, speed: float) -> None:
+    """The speeds that no one has chosen follow this one."""
+    values.defaults.configured_speed = speed / abs(values.turn_size)
     for field in _SHARES.keys() & values.defaults.unset:
-        values[field] = values.speed * _SHARES[field]
+        values[field] = speed * _SHARES[field]
 
 
 def ramped(values: Values, speed: float, ramp_s: float) -> Profile:
@@ -138,7 +138,7 @@ def _choose_limit(values: Values, speed: float) -> None:
 def _adopt_speed(values: Values, can: Capabilities) -> None:
     """The first VELO that anyone chooses replaces our guess at the other speeds too."""
     values.defaults.unset.discard("VELO")
-    if not values.defaults.configured_speed:
+    if not (values.defaults.configured_speed or values.virtual):
         _follow_speed(values, values.speed, can)
         values.defaults.unset -= _SHARES.keys()
 

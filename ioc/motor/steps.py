@@ -40,6 +40,11 @@ class Shortfall(Exception):
         super().__init__(message)
         self.cause = cause
 
+    @property
+    def is_orderly(self) -> bool:
+        """Nothing is broken: a limit, a switch or a client has been obeyed."""
+        return self.cause in (Cause.LIMIT, Cause.HALTED, Cause.RECALLED, Cause.BLOCKED)
+
 
 @dataclass(frozen=True, slots=True)
 class Leg:

@@ -14,10 +14,11 @@ class Ticket:
     on_change: Callable[[], None] = lambda: None
     failure: str = ""  # known as soon as it is sure not to arrive, so perhaps before `over`
     over: bool = False
+    fault: bool = False  # the failure is worse than a switch, a limit or a stop
 
-    def fail(self, reason: str) -> None:
+    def fail(self, reason: str, fault: bool = True) -> None:
         if not self.failure:
-            self.failure = reason
+            self.failure, self.fault = reason, fault and bool(reason)
             self.on_change()
 
     def close(self) -> None:

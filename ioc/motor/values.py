@@ -33,6 +33,7 @@ class Defaults:
         self.unset: set[str] = set()  # the fields that still follow others
         # VELO as configured, and the controller's top speed: in turns a second, as MRES may change.
         self.configured_speed = self.controller_speed = 0.0
+        self.speed_follows = False  # a virtual axis with no VELO in the configuration
 
 
 class Values(dict[str, Any]):

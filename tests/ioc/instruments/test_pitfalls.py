@@ -139,6 +139,32 @@ async def test_an_aborted_target_does_not_resume_with_the_next_move():
         assert 1 < reached < 3
 
 
+@pytest.mark.parametrize(("plus", "minus"), PAIRS)
+async def test_jogs_and_stops_of_the_centre_do_not_drift_the_gap(plus, minus):
+    async with slit("", plus, minus) as (h, size, centre, p, n):
+        await size.put(VAL=0.2, JVEL=1)
+        for go, stop in [({"JOGF": 1}, {"JOGF": 0}), ({"VAL": 3}, {"STOP": 1})] * 2:
+            centre.send(**go)
+            await asyncio.sleep(0.25)
+            centre.send(**stop)
+            await h.rest()
+            assert (size.VAL, centre.VAL) == (0.2, centre.RBV)
+        await centre.put(VAL=0)
+        assert (p.stage.position, n.stage.position) == approx((100, -100), abs=1)
+
+
+async def test_a_stop_of_the_wavelength_gives_up_the_energy_too():
+    async with hutch(MONO, **MONO_AXES) as h:
+        energy, wavelength = h("mono:ENERGY", "mono:WAVELENGTH")
+        await energy.put(VAL=10)
+        wavelength.send(VAL=2)
+        await asyncio.sleep(1)
+        wavelength.send(STOP=1)
+        await h.rest()
+        assert energy.VAL == approx(energy.RBV, abs=1e-4)
+        assert 7 < energy.VAL < 9.5
+
+
 MISHAPS = {
     "Stopped by STOP": lambda m: m.send(STOP=1),
     "Paused": lambda m: m.send(SPMG="Pause"),
@@ -280,5 +306,5 @@ async def test_instruments_nest():
         await asyncio.sleep(0.3)
         n.send(STOP=1)
         await moving
-        assert "slit:X:SIZE: b: Stopped by STOP" in x.message
+        assert "slit:X:CENTRE: b: Stopped by STOP" in x.message
         assert z.stage.position > 1000

@@ -206,3 +206,43 @@ async def test_both_configured_limits_hold():
     async with slit('[axes."slit:X:SIZE"]\nLLM = 0\nHLM = 3\n') as (_, size, _, p, _):
         await size.put(VAL=4)
         assert (size.LLM, size.HLM, size.LVIO, p.RBV) == (0, 3, 1, 0)
+
+
+async def test_a_saved_speed_leaves_the_other_speeds_to_the_motors(tmp_path):
+    """As after a slow fly scan. The next one may be faster, and needs VMAX to say so."""
+    for first in (True, False):
+        with closing(Store(tmp_path / "state.sqlite")) as store:
+            async with slit(keeper=Keeper(store)) as (h, size, _, _, _):
+                await size.put(**{"VELO": 0.1} if first else {"TWV": 0.3})
+                assert (size.VELO, size.VMAX, size.JVEL) == approx((0.1, 4, 4))
+                await asyncio.sleep(1)
+                assert store.state["slit:X:SIZE"].settings.keys() <= {"VELO", "TWV"}
+                if not first:
+                    await size.put(VELO=0)
+                    assert size.VELO == approx(4)
+                await h.beamline.shut_down()
+
+
+async def test_a_configured_speed_is_the_highest_that_clients_are_offered():
+    async with slit('[axes."slit:X:SIZE"]\nVELO = 0.3') as (_, size, _, _, _):
+        assert (size.VELO, size.VMAX, size.JVEL) == approx((0.3, 0.3, 0.3))
+
+
+async def test_a_put_of_the_same_target_still_clears_a_motors_failure():
+    async with slit(a="strict = true") as (_, size, _, p, _):
+        await p.put(VAL=9)
+        await until(lambda: size.SEVR)
+        await size.put(VAL=0)
+        assert (size.SEVR, p.SEVR) == (0, 0)
+
+
+@pytest.mark.parametrize("strict", [True, False])
+async def test_a_motors_stop_is_an_alarm_only_if_strict_and_its_fault_always(strict):
+    keys = f'[axes."slit:X:SIZE"]\nstrict = {str(strict).lower()}'
+    async with slit(keys, "a", "s") as (_, size, _, p, n):
+        for mishap, alarms in ((lambda: p.send(STOP=1), strict), (lambda: n.stage.jam(True), True)):
+            moving = size.start(VAL=7)
+            await asyncio.sleep(0.4)
+            mishap()
+            await moving
+            assert (size.SEVR >= Severity.MAJOR, size.RBV < 6) == (alarms, True)
