@@ -2,6 +2,7 @@
 
 import re
 import signal
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,8 @@ RACK = 'prefix = "T:"\n[controllers.rack]\ntype = "{kind}"\nurl = "{url}"\n'
         ("scan.py", ("DEMO:smsipc:m1", "--sim"), "scanned 11"),
         ("grid_scan.py", (), "scanned 32"),
         ("async_scans.py", (), "stepped and flew"),
+        ("demo_instruments.py", ("ophyd",), "scanned the instruments"),
+        ("demo_instruments.py", ("ophyd-async",), "scanned the instruments"),
         ("pyepics_motor.py", (), "moved"),
     ],
 )
@@ -31,8 +34,19 @@ def test_against_the_demo(script, arguments, last_words):
 def test_the_example_in_the_readme():
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
     with serve("demo") as ioc:
-        rows = re.findall(r"^\| +\d+ \|.*\| +(\S+) \|$", ioc.client("-c", example), re.M)
-    assert list(map(int, rows)) == list(range(-1000, 1001, 200))
+        output = ioc.client("-c", example)
+    rows = re.findall(r"^\| +\d+ \|.*\| +(\S+) \| +(\S+) \|$", output, re.M)
+    centres, currents = np.array(rows, float).T
+    assert centres == pytest.approx(np.linspace(-0.5, 1, 31))
+    # A reading from the point before would move the peak by 0.05.
+    assert np.average(centres, weights=currents) == pytest.approx(0.3, abs=0.002)
+    assert "The beam is at 0.30 mm" in output
+
+
+@pytest.mark.skipif(not find_spec("dodal"), reason="needs `pip install dls-dodal`")
+def test_dodals_slit_and_monochromator():
+    with serve("demo") as ioc:
+        assert "drove both" in ioc.client(SCRIPTS / "dodal_devices.py")
 
 
 def test_the_fly_scan_example_finds_a_steady_speed():
