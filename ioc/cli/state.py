@@ -3,8 +3,9 @@
 import shlex
 import sys
 import time
+from collections.abc import Container, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,12 +17,12 @@ from drivers.links.link import Links
 from ioc.channels.text import printable
 from ioc.cli.options import StateDir
 from ioc.cli.output import fail, load_or_exit
-from ioc.config.model import Beamline
-from ioc.motor import settings
+from ioc.config.model import AxisConfig, Beamline
+from ioc.motor import derived, settings
 from ioc.motor.fields import FIELDS, SAVED, FieldValue
-from ioc.state import autosave, merge
+from ioc.state import autosave, merge, places
 from ioc.state.location import state_folder
-from ioc.state.store import REAL, SIMULATED, Saved, Store, StoreError, read
+from ioc.state.store import REAL, SIMULATED, Saved, Setting, Store, StoreError, read
 
 
 class _Commands(TyperGroup):
@@ -75,7 +76,7 @@ def show(
     state_dir: StateDir = None,
     sim: Sim = False,
 ) -> None:
-    """List each saved position and setting. This is what `motorioc state` alone does."""
+    """List each saved position, setting and taught place, as `motorioc state` alone does."""
     _, path = _locate(context, _Choice(config, state_dir, sim), to_read=True)
     print(path)
     for owner, saved in sorted(_read(path).items()):
@@ -84,6 +85,10 @@ def show(
             if position := _describe(saved):
                 print(f"  {position}")
             for name, setting in saved.settings.items():
+                if places.instrument_of(owner):
+                    place, motor = places.place_and_motor(name)
+                    print(f"  {printable(place)} is taught: {motor} at {setting.value:.10g}")
+                    continue
                 menu = FIELDS[name].choices if name in FIELDS else ()
                 print(f"  {name} = {menu[int(setting.value)] if menu else setting.value!r}")
 
@@ -98,29 +103,21 @@ def import_(
 ) -> None:
     """Take positions and settings from autosave files. The IOC must not be running."""
     beamline, path = _locate(context, _Choice(config, state_dir, sim), to_read=False)
-    names, without_able = None, set()
-    if beamline:
-        without_able = {axis.name for axis in beamline.axes if not axis.serves_able}
-        names = {name: axis.name for axis in beamline.axes for name in (axis.name, *axis.aliases)}
     try:
-        found = autosave.sort_entries(autosave.read_entries(files), names, without_able)
-        if not found.fields:
+        found = _sorted(autosave.read_entries(files), beamline)
+        if not (found.fields or found.taught):
             whose = f" of {beamline.source}" if beamline else ""
             raise autosave.AutosaveError(f"None of the {len(found.unused)} PVs is an axis{whose}")
         with closing(Store(path)) as store:
-            known = _effective_fields(beamline, store.state)
-            store.write(
-                {
-                    axis: autosave.merged(store.state.get(axis, Saved()), new, known.get(axis, {}))
-                    for axis, new in found.fields.items()
-                }
-            )
+            store.write(_imported(found, beamline, store.state))
     except (autosave.AutosaveError, StoreError) as error:
         fail(f"{error}\nNothing was imported.")
     if found.unused:
         print(f"Not used ({len(found.unused)} PVs):", *found.unused, sep="\n  ")
     count = sum(map(len, found.fields.values()))
-    print(f"Imported {count} values of {len(found.fields)} axes into {path}")
+    taught = {(o, places.place_and_motor(k)[0]) for o, keys in found.taught.items() for k in keys}
+    also = f", and {len(taught)} taught place{'s' * (len(taught) > 1)}," if taught else ""
+    print(f"Imported {count} values of {len(found.fields)} axes{also} into {path}")
 
 
 @command.command()
@@ -145,7 +142,13 @@ def export(
             print(remarks[-1], file=sys.stderr)
         elif position and position.steps is not None:
             fields["DVAL"] = position.steps * float(fields["MRES"])
-    data = autosave.export(fields_by_axis, remarks).encode()
+    if beamline:
+        virtual = set(_virtual_axes(beamline))
+    else:
+        virtual = {
+            axis for axis, fields in fields_by_axis.items() if fields.keys() <= derived.SAVED
+        }
+    data = autosave.export(fields_by_axis | _taught(beamline, state), remarks, virtual).encode()
     try:
         file.write_bytes(data) if file else sys.stdout.buffer.write(data)
     except OSError as error:
@@ -176,10 +179,76 @@ def _read(path: Path) -> dict[str, Saved]:
         fail(error)
 
 
+def _virtual_axes(beamline: Beamline) -> dict[str, AxisConfig]:
+    of_instruments = (axis for instrument in beamline.instruments for axis in instrument.axes)
+    return {axis.name: axis for axis in (*beamline.soft_axes, *of_instruments)}
+
+
+def _configured_places(beamline: Beamline) -> dict[str, dict[str, float]]:
+    return {
+        places.owner(it.name): places.as_settings(it.positioner.places, it.positioner.motors)
+        for it in beamline.instruments
+        if it.positioner
+    }
+
+
+def _sorted(entries: list[autosave.Entry], beamline: Beamline | None) -> autosave.Imported:
+    if beamline is None:
+        return autosave.sort_entries(entries, None)
+    virtual = _virtual_axes(beamline)
+    axes = (*beamline.axes, *virtual.values())
+    names = {name: axis.name for axis in axes for name in (axis.name, *axis.aliases)}
+    without_able = {axis.name for axis in axes if not axis.serves_able}
+    return autosave.sort_entries(
+        entries, names, without_able, virtual, _configured_places(beamline)
+    )
+
+
+def _imported(
+    found: autosave.Imported, beamline: Beamline | None, state: dict[str, Saved]
+) -> dict[str, Saved]:
+    """The rows that the import changes."""
+    state = state | {
+        owner: replace(state[owner], settings={}) for owner in found.reset & state.keys()
+    }
+    known, rows = _effective_fields(beamline, state), {}
+    for name, axis in (_virtual_axes(beamline) if beamline else {}).items():
+        known[name] = {**axis.fields, **known[name]}
+    for name, fields in found.fields.items():
+        rows[name] = autosave.merged(state.get(name, Saved()), fields, known.get(name, {}))
+    for owner, taught in found.taught.items():
+        new = {key: Setting(at) for key, at in taught.items()}
+        rows[owner] = Saved(state.get(owner, Saved()).settings | new)
+    return rows
+
+
+def _taught(beamline: Beamline | None, state: dict[str, Saved]) -> dict[str, dict[str, FieldValue]]:
+    if beamline is None:
+        return {
+            owner: {key: setting.value for key, setting in saved.settings.items()}
+            for owner, saved in state.items()
+            if places.instrument_of(owner)
+        }
+    return {
+        owner: _still_saved(owner, state, given, given)
+        for owner, given in _configured_places(beamline).items()
+    }
+
+
+def _still_saved(
+    owner: str, state: dict[str, Saved], names: Container[str], given: Mapping[str, FieldValue]
+) -> dict[str, FieldValue]:
+    stored = state.get(owner, Saved()).settings
+    return merge.still_valid(owner, {n: s for n, s in stored.items() if n in names}, given)
+
+
 def _effective_fields(
     beamline: Beamline | None, state: dict[str, Saved]
 ) -> dict[str, dict[str, FieldValue]]:
-    """Each axis's settings as an IOC would start with them, as far as they can be known."""
+    """Each axis's settings as an IOC would start with them, as far as they can be known.
+
+    Of a virtual axis only those that a client has chosen, since the rest may follow its motors.
+    """
     result: dict[str, dict[str, FieldValue]] = {}
     if beamline is None:
         for owner, saved in state.items():
@@ -193,15 +262,14 @@ def _effective_fields(
         config = beamline.controllers[axis.controller]
         controller = config.driver(config.settings, Links())
         can = controller.add_axis(axis.channel, axis.parameters).capabilities
-        stored = state.get(axis.name, Saved()).settings
-        kept = merge.still_valid(
-            axis.name, {name: s for name, s in stored.items() if name in FIELDS}, axis.fields
-        )
+        kept = _still_saved(axis.name, state, FIELDS, axis.fields)
         values = settings.configured(axis.fields, can)
         settings.overlay(values, kept, can)
         # Until a controller has been asked, CNEN is only a guess.
         names = [name for name in SAVED if name != "CNEN" or name in kept]
         result[axis.name] = {name: values[name] for name in names} | settings.chosen(values, names)
+    for name, axis in _virtual_axes(beamline).items():
+        result[name] = _still_saved(name, state, derived.SAVED, axis.fields)
     return result
 
 

@@ -4,12 +4,15 @@ import math
 from collections.abc import Mapping
 
 from ioc.motor import coordinates, speeds
+from ioc.motor.fields import SAVED as SAVED_OF_ANY_AXIS
 from ioc.motor.fields import FieldValue
 from ioc.motor.values import Values
 
 NO_LIMIT = 1e300  # not infinity, which no field may hold and no file could save
 _NONE = {"DLLM": -NO_LIMIT, "DHLM": NO_LIMIT}
 DEFAULTS: dict[str, FieldValue] = {"MRES": 1e-6, "RTRY": 0}  # its motors make their own retries
+_OF_HARDWARE = "MRES SREV ERES RRES UEIP URIP RDBL RSTM HVEL PCOF ICOF DCOF CNEN".split()
+SAVED = frozenset(SAVED_OF_ANY_AXIS).difference(_OF_HARDWARE)
 
 # Each follows the motors unless one of these is given.
 _FOLLOWING = {

@@ -1,7 +1,8 @@
 """One instrument at work: its gangs and their virtual axes, or its named places."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from ioc.channels.sender import Client
 from ioc.config.instrument_model import InstrumentConfig, MotorRef, PositionerConfig
@@ -10,11 +11,9 @@ from ioc.instruments.members import Member
 from ioc.instruments.positioner import Positioner
 from ioc.motor.fields import FIELDS
 from ioc.runtime.virtual import VirtualAxis
-from ioc.state import merge
+from ioc.state import merge, places
 from ioc.state.keeper import Keeper
 from ioc.state.store import Saved
-
-Places = Mapping[str, tuple[float, ...]]
 
 
 class LiveInstrument:
@@ -22,7 +21,7 @@ class LiveInstrument:
         self, config: InstrumentConfig, member: Callable[[MotorRef], Member], keeper: Keeper
     ) -> None:
         self.config, self.name, self._keeper = config, config.name, keeper
-        self._owner = f"instrument {self.name}"
+        self._owner = places.owner(self.name)
         self.gangs: list[Gang] = []
         self.axes: list[VirtualAxis] = []
         for part in config.parts:
@@ -52,22 +51,18 @@ class LiveInstrument:
     def _positioner(
         self, config: PositionerConfig, member: Callable[[MotorRef], Member]
     ) -> Positioner:
-        def flat(places: Places) -> dict[str, float]:
-            return {
-                f"{place} {motor}": at
-                for place, positions in places.items()
-                for motor, at in zip(config.motors, positions, strict=True)
-            }
-
+        flat = partial(places.as_settings, motors=config.motors)
         given, saved = flat(config.places), self._keeper.saved(self._owner).settings
         kept = {**given, **merge.still_valid(self.name, saved, given)}
-        places = {
-            place: tuple(float(kept[f"{place} {motor}"]) for motor in config.motors)
+        taught = {
+            place: tuple(float(kept[places.key(place, motor)]) for motor in config.motors)
             for place in config.places
         }
         members = [member(motor) for motor in config.motors]
-        positioner = Positioner(self.name, members, config.tolerances, places)
+        positioner = Positioner(self.name, members, config.tolerances, taught)
         self._keeper.track(
             self._owner, lambda: Saved(merge.changed(flat(positioner.places), given, given))
         )
+        if saved:  # what was imported must learn what the file says, so that an edit there wins
+            self._keeper.touch(self._owner)
         return positioner

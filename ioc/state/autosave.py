@@ -1,5 +1,6 @@
 """Read and write the .sav files of the EPICS autosave module."""
 
+import math
 import time
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,16 +8,22 @@ from pathlib import Path
 
 from drivers.text import TextError, read_text
 from ioc.config.escapes import escaped, unescaped
-from ioc.motor import settings
+from ioc.motor import derived, settings
 from ioc.motor.fields import FIELDS, SAVED, FieldValue
 from ioc.motor.speeds import PER_TURN
+from ioc.state import places
 from ioc.state.store import Saved, Setting
 
 END = "<END>"
 _WITHOUT_ESCAPES = "Exported by motorioc - "  # the heading that release 1.0 wrote
+# Two lines of our own, which autosave takes for comments. After the first, the file has all that
+# was chosen for a virtual axis or a positioner, and the rest is to follow the configuration again.
+_RESET, _TAUGHT = "#motorioc:reset", "#motorioc:taught"
 # Only a motor record has these, which tells motors apart when there is no configuration.
 _TELLTALES = frozenset(("DVAL", "MRES", "UREV", "DHLM", "DLLM", "VELO", "OFF", "HLM", "LLM"))
 _DERIVED = ("UREV", "HLM", "LLM", "VAL", "RVAL", *PER_TURN)
+_OF_A_REAL_AXIS = frozenset((*SAVED, *_DERIVED, "DVAL"))
+_OF_A_VIRTUAL_AXIS = derived.SAVED | {"HLM", "LLM"}
 _ABLE = {"0": 0, "Enable": 0, "1": 1, "Disable": 1}
 # The C record saves these as 0 when they were never set; our defaults work, and 0 does not.
 _ZERO_IS_UNSET = "VELO VMAX BVEL JVEL HVEL ACCL ACCS BACC JAR ERES TWV".split()
@@ -36,6 +43,8 @@ class Entry:
 @dataclass
 class Imported:
     fields: dict[str, dict[str, FieldValue]] = field(default_factory=dict)  # by axis
+    taught: dict[str, dict[str, FieldValue]] = field(default_factory=dict)  # by owner
+    reset: set[str] = field(default_factory=set)  # the owners whose earlier settings go
     unused: list[str] = field(default_factory=list)
 
 
@@ -55,7 +64,7 @@ def read_entries(paths: Sequence[Path]) -> list[Entry]:
             continue
         decode = str if lines and _WITHOUT_ESCAPES in lines[0] else unescaped
         for number, line in enumerate(lines, 1):
-            if line and line[0] not in "#!":
+            if line and (line[0] not in "#!" or line.split()[0] in (_RESET, _TAUGHT)):
                 pv, *text = line.split(None, 1)
                 entries.append(Entry(pv, decode("".join(text).rstrip()), f"{path}:{number}"))
     if problems:
@@ -64,14 +73,29 @@ def read_entries(paths: Sequence[Path]) -> list[Entry]:
 
 
 def sort_entries(
-    entries: Iterable[Entry], axes: Mapping[str, str] | None, without_able: Collection[str] = ()
+    entries: Iterable[Entry],
+    axes: Mapping[str, str] | None,
+    without_able: Collection[str] = (),
+    virtual: Collection[str] = (),
+    positioners: Mapping[str, Collection[str]] | None = None,
 ) -> Imported:
-    """`axes` gives the axis for each name and alias. With None, take whatever looks like one."""
+    """`axes` gives the axis for each name and alias, and `positioners` the keys of each owner's
+    places. With None, take whatever looks like one.
+    """
     split = [(entry, *_record_and_field(entry.pv)) for entry in entries]
     if axes is None:
         axes = {record: record for _, record, name in split if name in _TELLTALES}
+        resets = (entry.text for entry, _, _ in split if entry.pv == _RESET)
+        virtual = {owner for owner in resets if not places.instrument_of(owner)}
+        axes |= {name: name for name in virtual}
     result, problems = Imported(), []
     for entry, record, name in split:
+        if entry.pv == _RESET:
+            _reset(result, axes.get(entry.text, entry.text), virtual, positioners)
+            continue
+        if entry.pv == _TAUGHT:
+            problems += _teach(result, entry, positioners)
+            continue
         stem = record.removesuffix("_able")
         is_able = name == "VAL" and record not in axes and stem in axes
         if is_able and axes[stem] not in without_able:
@@ -80,7 +104,8 @@ def sort_entries(
             else:
                 result.fields.setdefault(axes[stem], {}).update(DISP=state, DISA=state)
             continue
-        if record not in axes or name not in (*SAVED, *_DERIVED, "DVAL"):
+        usable = _OF_A_VIRTUAL_AXIS if axes.get(record) in virtual else _OF_A_REAL_AXIS
+        if record not in axes or name not in usable:
             result.unused.append(entry.pv)
             continue
         try:
@@ -97,6 +122,37 @@ def sort_entries(
         raise AutosaveError("\n".join(problems))
     result.unused = list(dict.fromkeys(result.unused))
     return result
+
+
+def _reset(
+    result: Imported, owner: str, virtual: Collection[str], positioners: Collection[str] | None
+) -> None:
+    if owner in virtual:
+        result.fields[owner] = {}
+    elif places.instrument_of(owner) and (positioners is None or owner in positioners):
+        result.taught[owner] = {}
+    else:
+        return
+    result.reset.add(owner)
+
+
+def _teach(
+    result: Imported, entry: Entry, positioners: Mapping[str, Collection[str]] | None
+) -> list[str]:
+    """Return the problem with the line, if it has one."""
+    try:
+        instrument, motor, number, place = entry.text.split(None, 3)
+        at = float(number)
+    except ValueError:
+        at = math.nan
+    if not math.isfinite(at):
+        return [f"{entry.place}: {entry.text!r} is not INSTRUMENT MOTOR POSITION PLACE"]
+    owner, key = places.owner(instrument), places.key(place, motor)
+    if positioners is None or key in positioners.get(owner, ()):
+        result.taught.setdefault(owner, {})[key] = at
+    else:
+        result.unused.append(f"the place {place} of {instrument}, for {motor}")
+    return []
 
 
 def merged(
@@ -129,11 +185,23 @@ def merged(
     return replace(before, settings=before.settings | kept)
 
 
-def export(fields_by_axis: Mapping[str, Mapping[str, FieldValue]], remarks: Iterable[str]) -> str:
+def export(
+    settings_by_owner: Mapping[str, Mapping[str, FieldValue]],
+    remarks: Iterable[str],
+    virtual: Collection[str] = (),
+) -> str:
     lines = [f"# autosave R5.3\tWritten by motorioc - {time.strftime('%y%m%d-%H%M%S')}"]
     lines += [f"# {escaped(remark)}" for remark in remarks]
-    for axis, fields in fields_by_axis.items():
-        lines += [f"{axis}.{name} {escaped(str(v))}" for name, v in fields.items()]
+    for owner, values in settings_by_owner.items():
+        instrument = places.instrument_of(owner)
+        if instrument or owner in virtual:
+            lines.append(f"{_RESET} {escaped(owner)}")
+        for name, value in values.items():
+            if instrument:
+                place, motor = places.place_and_motor(name)
+                lines.append(f"{_TAUGHT} {escaped(f'{instrument} {motor} {value} {place}')}")
+            else:
+                lines.append(f"{owner}.{name} {escaped(str(value))}")
     return "\n".join([*lines, END, ""])
 
 
