@@ -265,6 +265,12 @@ class Axis(Configurable):
         """Switch the power stage. The choice is applied again by `Controller.connect`."""
         raise Refused("this controller cannot switch its power stage")
 
+    async def make_ready(self) -> None:
+        """Called with the power on, before a brake is released.
+
+        Do now what the next move would do that lets go of the motor. Refuse if it has no torque.
+        """
+
 
 class Controller(Configurable):
     """One card or board. Making it and its axes does no I/O and needs no event loop.

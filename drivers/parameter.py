@@ -36,6 +36,7 @@ class Parameter:
     length: int = 39  # of a string; a longer one is served as an array of characters
     path: bool = False  # names a file; a relative one is taken from the configuration's folder
     drives: bool = False  # a write may set a motor going, so it is taken to move until seen at rest
+    cuts_power: bool = False  # an action, or a setting written as 0, that lets go of a motor
 
     @property
     def pv_name(self) -> str:

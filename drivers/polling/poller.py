@@ -77,6 +77,7 @@ class AxisPoller:
         self.before_motion: list[Action] = []  # and before a new count. Each may raise `Refused`
         self.before_end: list[Action] = []  # between an order's last sample and its end
         self.on_contact: list[Callable[[AxisStatus], None]] = []
+        self.on_sample: list[Callable[[AxisStatus], None]] = []
         self.online = False
         self.stop_owed = False
         self._link, self._rates, self._fail = link, rates, fail
@@ -99,6 +100,11 @@ class AxisPoller:
     @property
     def busy(self) -> bool:
         return self._job is not None
+
+    @property
+    def in_motion(self) -> bool:
+        """From an order to move until its end."""
+        return self._in_motion
 
     @property
     def stop_due(self) -> bool:
@@ -365,6 +371,8 @@ class AxisPoller:
     def _note(self, status: AxisStatus) -> None:
         self._see(status)
         self.listener.sampled(status)
+        for callback in self.on_sample:
+            callback(status)
 
     def _see(self, status: AxisStatus) -> None:
         self._position = status.position

@@ -149,6 +149,9 @@ class Sm32Axis(ConfiguredAxis):
             self.settings["power"] = self.power_choice = on
         self.memo.note(KEPT_OFF, None)
 
+    async def make_ready(self) -> None:
+        await self._require_able()
+
     async def set_position(self, position: int) -> None:
         self._require_in_range(position)
         self.card.require_no_loss()

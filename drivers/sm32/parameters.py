@@ -37,9 +37,13 @@ CONTROLLER = (
     Parameter("error_text", str, READING, "The card's errors in words", length=319),
     *(Parameter(f"aux_in_{n}", bool, READING, f"Input AuxIn {n} is high") for n in range(3)),
     _dangerous(
-        "clear_errors", bool, ACTION, "Clear lasting errors, by switching all motors off briefly"
+        "clear_errors",
+        bool,
+        ACTION,
+        "Clear lasting errors, by switching all motors off briefly",
+        cuts_power=True,
     ),
-    _dangerous("reset", bool, ACTION, "Restart the card as at power-on"),
+    _dangerous("reset", bool, ACTION, "Restart the card as at power-on", cuts_power=True),
     _dangerous(
         "store_config",
         bool,
@@ -56,12 +60,23 @@ AXIS = (
         "The motor's rated voltage; it cannot move at 0, the factory value",
         low=0,
         high=12,
+        cuts_power=True,
         unit="V",
     ),
     Parameter(
-        "hold_percent", int, SETTING, "Share of the voltage kept at rest", None, 0, 100, unit="%"
+        "hold_percent",
+        int,
+        SETTING,
+        "Share of the voltage kept at rest",
+        None,
+        0,
+        100,
+        unit="%",
+        cuts_power=True,
     ),
-    Parameter("power", bool, SETTING, "Motor switched on, as by CNEN", at_rest=True),
+    Parameter(
+        "power", bool, SETTING, "Motor switched on, as by CNEN", at_rest=True, cuts_power=True
+    ),
     _dangerous(
         "microsteps", int, SETTING, "Counts in a full step", choices=(1, 2, 4, 8, 16, 32, 64)
     ),

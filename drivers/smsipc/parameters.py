@@ -46,7 +46,9 @@ CONTROLLER = (
         Access.READING,
         "The firmware swaps the switch bits, and the driver undoes it",
     ),
-    _dangerous("reset", bool, Access.ACTION, "Reset the card, keeping all six positions"),
+    _dangerous(
+        "reset", bool, Access.ACTION, "Reset the card, keeping all six positions", cuts_power=True
+    ),
     _dangerous("store", bool, Access.ACTION, "Write the settings and counters to EEPROM"),
 )
 

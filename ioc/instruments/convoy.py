@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 from ioc.channels.sender import Client
 from ioc.instruments.members import Member, least_speed
+from ioc.instruments.muster import Muster, needs, preparers_of
 from ioc.motor.fields import Spmg
+from ioc.motor.motor import Motor
 from ioc.motor.steps import Cause, Shortfall
 from ioc.motor.ticket import Ticket
 
@@ -22,14 +25,28 @@ class Convoy:
         self.judge: Callable[[Mapping[Member, Ticket]], str] | None = None  # of the rules
         self._tickets: dict[Member, Ticket] = {}
         self._recalled = False
+        self.preparers = tuple(each for member in members for each in preparers_of(member))
+        self._muster: Muster | None = None  # while it waits for them
+        self._setback = ""  # why it did not start after all
+        if self.preparers:
+            for member in members:
+                member.subscribe(partial(self._notice, member))
+                if isinstance(member, Motor):
+                    member.on_stop(partial(self._stopped, member))
 
     @property
     def under_way(self) -> bool:
         """From `start` until `disband`."""
-        return bool(self._tickets)
+        return bool(self._tickets or self._muster or self._setback)
+
+    @property
+    def awaited(self) -> str:
+        return self._muster.awaited if self._muster else ""
 
     @property
     def at_rest(self) -> bool:
+        if self._muster:
+            return False
         return all(member.values.done and not self._carries(member) for member in self.members)
 
     @property
@@ -41,7 +58,7 @@ class Convoy:
     def failure(self) -> str:
         """Which motor will not arrive, and why, unless it is because all were recalled."""
         failed = (f"{m.name}: {t.failure}" for m, t in self._tickets.items() if t.failure)
-        return "" if self._recalled else next(failed, "")
+        return "" if self._recalled else next(failed, self._setback)
 
     @property
     def has_fault(self) -> bool:
@@ -65,15 +82,48 @@ class Convoy:
         Returns the factor by which a rule has slowed them.
         """
         self._require_ready(targets)
-        self._tickets, slowing = self._plan(targets, least_s, ramp_s)
-        self._recalled = False
-        for member, ticket in self._tickets.items():
-            member.carry(ticket)
+        tickets, slowing = self._plan(targets, least_s, ramp_s)
+        self.disband()
+        movers = tickets.items() if self.preparers else ()
+        needed = [(member, each) for member, t in movers for each in needs(member, t.target)]
+        if not all(each.ready for _, each in needed):
+            again = partial(self._start_again, targets, least_s, ramp_s)
+            self._muster = Muster(needed, again, self._stay)
+        else:
+            for _, each in needed:  # a virtual axis passes its move on only in the next turn
+                each.linger()
+            self._tickets = tickets
+            for member, ticket in tickets.items():
+                member.carry(ticket)
         return slowing
+
+    def _start_again(self, targets: Sequence[float], least_s: float, ramp_s: float) -> None:
+        """All is judged anew: limits and other motors may have changed during the wait."""
+        try:
+            self.start(targets, least_s, ramp_s)
+        except Shortfall as refusal:
+            self._stay(str(refusal))
+        self._on_change()
+
+    def _stay(self, reason: str) -> None:
+        if self._muster:
+            self._muster.dismiss()
+        self._muster, self._setback = None, reason
+        self._on_change()
+
+    def _stopped(self, member: Member, why: str, _: Client | None) -> None:
+        if self._muster:
+            self._stay(f"{member.name}: Stopped by {why}")
+
+    def _notice(self, member: Member, fields: Sequence[str]) -> None:
+        if self._muster:
+            self._muster.notice(member, fields)
 
     def recall(self, why: str) -> None:
         """Stop the motors that are still ours. One that a client has sent elsewhere goes on."""
         self._recalled = self.under_way
+        if self._muster:
+            self._stay(f"Stopped by {why}")
         for member in list(self._tickets):
             held = member.values.go_mode == Spmg.PAUSE and not member.values.done
             if self._carries(member) or held:
@@ -86,7 +136,9 @@ class Convoy:
                 member.stop(why, by)
 
     def disband(self) -> None:
-        self._tickets, self._recalled = {}, False
+        if self._muster:
+            self._muster.dismiss()
+        self._tickets, self._recalled, self._muster, self._setback = {}, False, None, ""
 
     def _carries(self, member: Member) -> bool:
         return member in self._tickets and not self._tickets[member].over

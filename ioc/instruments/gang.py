@@ -43,6 +43,7 @@ class Gang:
         for member in self.members:
             member.subscribe(self._member_changed)
         for drive in self.drives:
+            drive.motor.prepare_with(self.convoy.preparers)
             drive.motor.on_stop(self.stop_all)
             drive.motor.on_put(["SYNC"], lambda _: self._sync())
         self._look_soon()
@@ -149,6 +150,9 @@ class Gang:
             self._set_out()
         elif not convoy.at_rest and self._readout.is_fresh():
             self._sample()
+        if convoy.preparers:
+            for index, drive in enumerate(self.drives):
+                drive.motor.wait_for(convoy.awaited if index in self._orders else "")
 
     def _lose(self, reason: str) -> None:
         self._give_up(None, f"the loss of another motor of {self.convoy.name}")
@@ -157,6 +161,7 @@ class Gang:
         if reason != self._offline:
             self._offline = reason
             for drive in self.drives:
+                drive.motor.wait_for("")
                 drive.end_dwell()
                 drive.motor.reports.lost(reason)
 

@@ -1,6 +1,7 @@
 """What a record needs of whatever moves it: a controller's poller, or a group of other motors."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Protocol
 
 from drivers.contract import Capabilities, Profile
@@ -21,6 +22,20 @@ class Drive(Protocol):
     def follow(self) -> None: ...
     def stop(self) -> None: ...
     def ensure_stopped(self) -> None: ...
+
+
+class Preparer(Protocol):
+    """Switches an axis's power on and releases its brake, for as long as there is a claim."""
+
+    @property
+    def ready(self) -> bool:
+        """An order to move would go out at once."""
+
+    def linger(self) -> None:
+        """Begin the off delay anew."""
+
+    def claim(self, on_outcome: Callable[[str], None]) -> Callable[[], None]:
+        """Return what withdraws it. Later it is told "" when ready, and any reason that ends it."""
 
 
 class DerivedDrive(ABC):

@@ -39,6 +39,9 @@ class Health:
         self.outcome = ""  # of the last request, until the next one is accepted
         self.outcome_alarm: Condition | None = None
         self.complaint = ""  # about the last put, until another one is accepted
+        self.waiting = ""  # for its power or its brake, before it may move
+        self.hazard = ""  # what is wrong with either, for as long as that lasts
+        self.powers_itself = False
         self.stop = Stop.SETTLED
         self.inherited = (0, 0, "")  # the condition, severity and words of a motor beneath it
         self._values, self._drive, self._readback = values, drive, readback
@@ -46,6 +49,10 @@ class Health:
     @property
     def may_be_moving(self) -> bool:
         return self.stop is Stop.NOT_OBEYED or bool(self.offline and self._readback.position.moving)
+
+    @property
+    def lacks_power(self) -> bool:
+        return not (self._values.powered or self.powers_itself)
 
     def report(self, message: str, alarm: Condition | None = None) -> None:
         self.outcome, self.outcome_alarm = message, alarm
@@ -80,7 +87,7 @@ class Health:
         if self._readback.doubt:
             return Condition.STATE, Severity.INVALID
         alarms: list[tuple[int, int]] = []
-        if status.fault or self.stop is Stop.NOT_OBEYED:
+        if status.fault or self.hazard or self.stop is Stop.NOT_OBEYED:
             alarms.append((Condition.STATE, Severity.MAJOR))
         if self.outcome_alarm:
             alarms.append((self.outcome_alarm, Severity.MAJOR))
@@ -104,6 +111,7 @@ class Health:
         # A virtual axis that has failed with its motor need not say so twice.
         echoes = self.inherited[2].startswith(self.outcome.rpartition(" (at ")[0] or "\0")
         reasons += [self.interlock_lost, self.complaint, "" if echoes else self.outcome]
+        reasons += [self.waiting, self.hazard]
         if not self.offline:
             reasons += [self.inherited[2], status.fault, status.cut_short, status.jolt, status.note]
         if values.disabled and not self.interlock_lost:

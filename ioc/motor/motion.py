@@ -179,6 +179,8 @@ class Motion:
 
     def watch(self, status: AxisStatus) -> None:
         """Stop if this sample shows that the motion has left its bounds."""
+        if self._health.waiting and not status.moving:
+            return  # it has not set out, so a stall that the status shows is the last move's
         bounds = self._bounds
         astray = bounds.astray(status) if bounds else ""
         if (status.fault or astray) and self._position.moving:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates, derived, settings, speeds
-from ioc.motor.drive import Drive
+from ioc.motor.drive import Drive, Preparer
 from ioc.motor.fields import FieldValue
 from ioc.motor.guard import Guard
 from ioc.motor.health import Health
@@ -34,6 +34,7 @@ class Motor:
         self, values: Values, drive: Drive, options: AxisOptions, position: Position
     ) -> None:
         self.name, self.values, self._drive = values.name, values, drive
+        self.preparers: tuple[Preparer, ...] = ()  # its own, or those of the motors beneath it
         readback = self._readback = Readback(values, drive, position)
         health = self._health = Health(values, drive, readback, options.strict)
         poster = self._poster = Poster(values, health)
@@ -188,6 +189,36 @@ class Motor:
         if not (self.redefining or self._motion.aborting):
             self._motion.abort(shortfall)
             self._poster.publish()
+
+    # What its power and its brake need:
+
+    def prepare_with(self, preparers: Iterable[Preparer], powers_itself: bool = False) -> None:
+        """With `powers_itself`, a request is accepted while CNEN is 0."""
+        self.preparers, self._health.powers_itself = tuple(preparers), powers_itself
+
+    def wait_for(self, words: str) -> None:
+        """Say why it has not set out yet; with no words, that nothing holds it up."""
+        if words != self._health.waiting:
+            self._health.waiting = words
+            self._poster.publish()
+
+    def fail(self, reason: str) -> None:
+        """Stop, with an alarm that lasts until the next request."""
+        if self.phase is Phase.IDLE:
+            self._health.fall_short(Shortfall(Cause.FAULT, reason))
+        elif not self.redefining:
+            self._motion.abort(Shortfall(Cause.FAULT, reason))
+        self._poster.publish()
+
+    def show_hazard(self, reason: str) -> None:
+        """An alarm that lasts until this is called with no reason."""
+        self._health.hazard = reason
+        self._poster.publish()
+
+    def show_power(self) -> None:
+        """Undo a put to CNEN that has yet to reach the power stage."""
+        self._readback.show_power()
+        self._poster.publish()
 
     # What an instrument tells its virtual axes:
 

@@ -186,7 +186,7 @@ class Puts:
         barred = values.disabled and expected.keys().isdisjoint(("DISA", "DISV", "SDIS"))
         if not calibrating:
             barred |= values.go_mode == Spmg.STOP and "SPMG" not in expected
-            barred |= not values.powered and "CNEN" not in expected
+            barred |= self._health.lacks_power and "CNEN" not in expected
         return turn.act() if barred else self._turns.submit(turn)
 
     def _submit_setting(self, field: str, value: FieldValue, put: Put) -> Completion:

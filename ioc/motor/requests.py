@@ -126,7 +126,7 @@ class Requests:
             raise Shortfall(Cause.UNAVAILABLE, "The request was refused")
         if status.fault and not status.stalled:
             raise Shortfall(Cause.UNAVAILABLE, f"Refused: {status.fault}")
-        if not values.powered:
+        if self._health.lacks_power:
             raise Shortfall(Cause.FAULT, "Refused: the motor's power is off (CNEN)")
         if values.go_mode == Spmg.STOP or (values.go_mode == Spmg.PAUSE and not may_pause):
             mode = FIELDS["SPMG"].choices[values.go_mode]

@@ -7,6 +7,7 @@ from ioc.channels.group import Group
 from ioc.config.model import MOTOR_UTIL, AxisConfig
 from ioc.motor.motor import Motor
 from ioc.pvs.access import AccessPvs
+from ioc.pvs.brake import serve_brake
 from ioc.pvs.controller import ControllerPvs
 from ioc.pvs.following import serve_following_error
 from ioc.pvs.instrument import InstrumentPvs, PositionerPvs
@@ -42,6 +43,8 @@ def serve_beamline(beamline: LiveBeamline, door: Door) -> None:
             parameters.add_axis(axis.motor, motor.update_speed)
             parameters.serve(motor, ":", axis.axis, axis, axis.motor)
             serve_following_error(motor, axis.axis, axis.motor)
+            if axis.sequence and axis.sequence.brake:
+                serve_brake(motor, axis.sequence.brake)
             if controller.device:
                 serve_stage(motor, controller.device.stages[axis.config.channel], axis.motor)
             door.add(motor, axis.config.aliases)

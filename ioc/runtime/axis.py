@@ -1,11 +1,13 @@
 """One axis at work: its motor record joined to its driver, its links and its saved state."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, nullcontext
 from dataclasses import replace
 
 from drivers.contract import Access, AxisStatus, Parameter, Refused, Settings, Value
 from drivers.links.link import Priority
 from drivers.polling.supervisor import Supervisor
+from ioc.channels.links import PvLinks
 from ioc.config.model import AxisConfig
 from ioc.motor import coordinates, settings
 from ioc.motor.fields import FIELDS, SAVED
@@ -14,9 +16,11 @@ from ioc.motor.position import Position
 from ioc.motor.steps import Phase
 from ioc.motor.values import Values
 from ioc.runtime import gains
-from ioc.runtime.links import PvSource, RecordLinks
+from ioc.runtime.links import RecordLinks
 from ioc.runtime.memory import Memory
 from ioc.runtime.power import Power
+from ioc.runtime.sequence import Sequence
+from ioc.runtime.waiting_drive import WaitingDrive
 from ioc.state import merge
 from ioc.state.keeper import Keeper
 from ioc.state.store import Saved, Setting
@@ -52,10 +56,14 @@ class LiveAxis:
         self._rescaled_from = saved.step_size if saved.step_size != values.step_size else None
 
         poller = self.poller = supervisor.add(self.axis)
-        motor = self.motor = Motor(values, poller, config.options, position)
+        waiting = WaitingDrive(poller) if config.power else None
+        motor = self.motor = Motor(values, waiting or poller, config.options, position)
+        self.sequence: Sequence | None = None
+        if waiting and config.power:
+            self.sequence = waiting.sequence = Sequence(config.power, motor, poller, self.axis)
         self.memory = Memory(motor, self.axis, keeper, self._changed_settings, binding)
         power_choice = kept.get("CNEN", config.fields.get("CNEN"))
-        self._power = Power(motor, poller, power_choice, self.memory.touch)
+        self._power = Power(motor, poller, power_choice, self.memory.touch, self.sequence)
         self._gains = gains.Gains(motor, self.axis, self.set_parameter)
         self.complain = motor.complain
         poller.listener = motor.reports
@@ -63,11 +71,29 @@ class LiveAxis:
         poller.on_contact.append(self._contacted)
         motor.on_put(["STUP", "PROC"], self._update_status)
 
-    def connect_links(self, source: PvSource) -> None:
+    def connect_links(self, source: PvLinks) -> None:
         self.poller.before_end.append(RecordLinks(self.motor, source).read_encoder)
+        if self.sequence:
+            self.sequence.connect(source)
 
     async def set_parameter(self, name: str, value: Value) -> None:
         parameter = self.axis.parameter(name)
+        async with self.safe_for(parameter, value):
+            await self._set_parameter(parameter, value)
+
+    def safe_for(self, parameter: Parameter, value: Value) -> AbstractAsyncContextManager[None]:
+        """Keep a write, to this axis or its controller, from getting round its power and brake."""
+        if not self.sequence:
+            return nullcontext()
+        if parameter.drives and value:
+            raise Refused(f"it would get round the auto_power or the brake of {self.name}")
+        is_action = parameter.access is Access.ACTION
+        if parameter.cuts_power and (is_action or not value):
+            return self.sequence.secured(parameter.pv_name)
+        return nullcontext()
+
+    async def _set_parameter(self, parameter: Parameter, value: Value) -> None:
+        name = parameter.name
         if parameter.drives:
             await self.memory.before_action()
         if self.motor.phase in (Phase.IDLE, Phase.DEFINING):

@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
+from contextlib import AsyncExitStack
 
-from drivers.contract import Access, CommError, PowerLost, Refused, Value
+from drivers.contract import Access, CommError, Parameter, PowerLost, Refused, Value
 from drivers.links.link import Links
 from drivers.polling.poller import PollRates
 from drivers.polling.supervisor import Supervisor
@@ -56,13 +57,24 @@ class LiveController:
 
     async def set_parameter(self, name: str, value: Value) -> None:
         parameter = self.controller.parameter(name)
+        if parameter.cuts_power:  # before any axis is stopped for a write that is then refused
+            self._require_rest(parameter)
+        async with AsyncExitStack() as stack:
+            for axis in self.axes:
+                await stack.enter_async_context(axis.safe_for(parameter, value))
+            await self._set_parameter(parameter, value)
+
+    def _require_rest(self, parameter: Parameter) -> None:
+        if parameter.at_rest and any(axis.motor.phase is not Phase.IDLE for axis in self.axes):
+            raise Refused("an axis of this controller is moving")
+
+    async def _set_parameter(self, parameter: Parameter, value: Value) -> None:
         if parameter.access is not Access.SETTING:
             await asyncio.gather(*(axis.memory.before_action() for axis in self.axes))
         if not self.supervisor.online:  # its counters may be waiting to be restored
             raise CommError("the controller is not connected")
         resting = [axis for axis in self.axes if axis.motor.phase is Phase.IDLE]
-        if parameter.at_rest and len(resting) < len(self.axes):
-            raise Refused("an axis of this controller is moving")
+        self._require_rest(parameter)
         # The axes at rest are held there, and all are dealt with afterwards.
         written = asyncio.Event()
         holds = [
@@ -73,7 +85,7 @@ class LiveController:
         ]
         held = asyncio.gather(*holds, return_exceptions=True)
         try:
-            await self.controller.set(name, value)
+            await self.controller.set(parameter.name, value)
         except PowerLost as error:
             self.supervisor.fail(error)
             raise

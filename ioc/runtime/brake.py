@@ -1,0 +1,176 @@
+"""A brake or an air pad, worked through any two PVs. Others decide when."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from enum import IntEnum
+from functools import partial
+
+from drivers.clock import now
+from drivers.contract import DriverError, Refused
+from ioc.channels.errors import Disconnected, PutRefused
+from ioc.channels.links import PvLinks
+from ioc.channels.reading import Reading
+from ioc.channels.sender import Client
+from ioc.config.model import BrakeConfig
+from ioc.runtime.tasks import spawn
+
+# A driver's input posts only when it is read, so this IOC's own PVs are asked.
+ASK_CHANGING_S, ASK_RELEASED_S = 0.02, 0.1
+
+
+class State(IntEnum):
+    CLOSED = 0
+    RELEASING = 1
+    RELEASED = 2
+    CLOSING = 3
+    FAULT = 4  # it has been told to close, and is not known to have
+    UNKNOWN = 5  # it has yet to be told to close
+
+
+class Brake:
+    """It is released only from CLOSED, so a confirmation counts only if it was absent before."""
+
+    def __init__(
+        self,
+        config: BrakeConfig,
+        settle_s: float,
+        before_release: Callable[[], Awaitable[None]],
+        on_failure: Callable[[str], None],
+    ) -> None:
+        self.config, self.state = config, State.UNKNOWN
+        self.fault = ""  # why it has not closed, until it has
+        self.on_change: list[Callable[[], None]] = []
+        self._settle_s, self._before_release = settle_s, before_release
+        self._on_failure = on_failure
+        self._links: PvLinks | None = None
+        self._client = Client()  # its own, so that its puts queue behind no one else's
+        self._levels: dict[str, bool | None] = dict.fromkeys(
+            filter(None, (config.release, config.released))
+        )
+        self._released_at: float | None = None  # until it has closed again
+        self._news = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+
+    @property
+    def connected(self) -> bool:
+        return self._links is not None
+
+    def connect(self, links: PvLinks) -> None:
+        self._links = links
+        for name in self._levels:
+            links.watch(name, partial(self._take, name))
+
+    def release(self) -> None:
+        assert self.state is State.CLOSED
+        self._released_at = now()
+        self._enter(State.RELEASING, self._release)
+
+    def close(self) -> None:
+        if self.connected:
+            self._enter(State.CLOSING, partial(self._close, self._blind_s))
+
+    @property
+    def _blind_s(self) -> float:
+        """The time that it is given to close, if no change of the confirmation will show that."""
+        if not self.config.released:
+            return self._settle_s
+        if self._released_at is None or self._levels[self.config.released] is not False:
+            return 0
+        # It may be half open, or the sensor broken.
+        return self._settle_s + min(now() - self._released_at, self.config.timeout_s)
+
+    def retry(self) -> None:
+        if self.state is State.FAULT:
+            self._enter(State.UNKNOWN)
+
+    def _enter(self, state: State, work: Callable[[], Awaitable[None]] | None = None) -> None:
+        if self._task and self._task is not asyncio.current_task():
+            self._task.cancel()
+
+        async def run() -> None:
+            assert work
+            await work()
+
+        self.state, self._task = state, spawn(run()) if work else None
+        for callback in self.on_change:
+            callback()
+
+    def _take(self, name: str, reading: Reading | None) -> None:
+        number = reading.number if reading and reading.valid else None
+        level = None if number is None else bool(number)
+        if level == self._levels[name]:
+            return
+        self._levels[name] = level
+        self._news.set()
+        if self.state is State.RELEASED:
+            self._enter(State.UNKNOWN)
+            self._on_failure(f"The brake is no longer known to be released: {self._dissent(True)}")
+        elif self.state in (State.CLOSED, State.FAULT):
+            self._enter(State.UNKNOWN)
+
+    def _dissent(self, released: bool) -> str:
+        for name, level in self._levels.items():
+            if level is None:
+                return f"{name} is disconnected or INVALID"
+            if level != released:
+                return f"{name} is {'on' if level else 'off'}"
+        return ""
+
+    async def _release(self) -> None:
+        try:
+            await self._before_release()
+            await self._set(released=True)
+        except DriverError as refusal:
+            self._enter(State.UNKNOWN)
+            self._on_failure(f"The brake has not released: {refusal}")
+        else:
+            self._enter(State.RELEASED, self._keep_asking)
+
+    async def _close(self, settle_s: float) -> None:
+        try:
+            await self._set(released=False)
+            await asyncio.sleep(settle_s)
+            if dissent := self._dissent(False):
+                raise Refused(dissent)
+        except Refused as refusal:
+            self.fault = f"The brake is not known to be closed: {refusal}"
+            self._enter(State.FAULT)
+        else:
+            self.fault, self._released_at = "", None
+            self._enter(State.CLOSED)
+
+    async def _set(self, released: bool) -> None:
+        assert self._links
+        name, timeout_s = self.config.release, self.config.timeout_s
+        try:
+            async with asyncio.timeout(timeout_s):
+                await self._links.put(name, int(released), True, 2 * timeout_s, self._client)
+                while self._dissent(released):
+                    self._news.clear()
+                    for each, level in self._levels.items():
+                        if level != released:
+                            await self._ask(each)
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(ASK_CHANGING_S):
+                            await self._news.wait()
+        except TimeoutError:
+            reason = self._dissent(released) or f"the put to {name} is not complete"
+            raise Refused(f"{reason} after {timeout_s:g} s") from None
+        except (PutRefused, Disconnected) as error:
+            raise Refused(str(error)) from None
+
+    async def _keep_asking(self) -> None:
+        assert self._links
+        name = self.config.released
+        while name and self._links.serves(name):
+            await asyncio.sleep(ASK_RELEASED_S)
+            await self._ask(name)
+
+    async def _ask(self, name: str) -> None:
+        assert self._links
+        if self._links.serves(name):
+            try:
+                self._take(name, await self._links.get(name, self.config.timeout_s))
+            except Disconnected:
+                self._take(name, None)
