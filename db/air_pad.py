@@ -1,28 +1,22 @@
-"""A simulated air pad, as an ordinary caproto group. The demo serves it."""
+"""The demo's air pad: an ordinary caproto group that floats a moment after its valve opens."""
 
 import asyncio
+from typing import Any
 
 from caproto.server import PVGroup, pvproperty
 
 FILL_S = 0.1
 
 
-class AirPad(PVGroup):
-    valve = pvproperty(name="Valve", value=False, doc="Feeds the pad")
-    floating = pvproperty(name="Floating", value=False, read_only=True, doc="Its pressure switch")
-    supply = pvproperty(name="Supply", value=True, doc="Switch it off to see the axis stop")
-
-    @valve.putter
-    async def valve(self, instance, value):
-        self._follow_soon()
-
-    @supply.putter
-    async def supply(self, instance, value):
-        self._follow_soon()
-
-    def _follow_soon(self):
+class AirPad(PVGroup):  # type: ignore[misc]
+    async def _changed(self, instance: Any, value: Any) -> None:
         self._filling = asyncio.create_task(self._follow())
 
-    async def _follow(self):
+    async def _follow(self) -> None:
         await asyncio.sleep(FILL_S)
-        await self.floating.write(self.valve.value == self.supply.value == "On")
+        fed = all(pv.value in (True, "On") for pv in (self.valve, self.supply))
+        await self.floating.write("On" if fed else "Off")
+
+    valve = pvproperty(name="Valve", value=False, put=_changed, doc="Feeds the pad")
+    supply = pvproperty(name="Supply", value=True, put=_changed, doc="Off takes the air away")
+    floating = pvproperty(name="Floating", value=False, read_only=True, doc="Its pressure switch")

@@ -8,7 +8,7 @@ from ioc.channels.links import PvLinks
 from ioc.config.instrument_model import MotorRef
 from ioc.config.model import Beamline
 from ioc.instruments.members import Member
-from ioc.runtime import own_outputs, rules
+from ioc.runtime import own_brakes, rules
 from ioc.runtime.axis import LiveAxis
 from ioc.runtime.controller import LiveController
 from ioc.runtime.instrument import LiveInstrument
@@ -34,7 +34,7 @@ class LiveBeamline:
         for axis in config.axes:
             assert axis.controller is not None
             self.axes[axis.name] = self.controllers[axis.controller].add_axis(axis)
-        own_outputs.keep_off(config.prefix, self.controllers.values())
+        own_brakes.adopt(config.prefix, self.controllers.values())
         self.records: dict[str, LiveAxis | VirtualAxis] = dict(self.axes)
         self.soft_axes = [SoftAxis(axis, keeper) for axis in config.soft_axes]
         self.records |= {axis.name: axis for axis in self.soft_axes}

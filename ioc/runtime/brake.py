@@ -1,6 +1,7 @@
 """A brake or an air pad, worked through any two PVs. Others decide when."""
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from enum import IntEnum
@@ -12,11 +13,13 @@ from ioc.channels.errors import Disconnected, PutRefused
 from ioc.channels.links import PvLinks
 from ioc.channels.reading import Reading
 from ioc.channels.sender import Client
+from ioc.channels.values import Condition
 from ioc.config.model import BrakeConfig
 from ioc.runtime.tasks import spawn
 
 # A driver's input posts only when it is read, so this IOC's own PVs are asked.
 ASK_CHANGING_S, ASK_RELEASED_S = 0.02, 0.1
+LATE_ANSWER_S = 0.5  # for a read that was made in motion
 
 
 class State(IntEnum):
@@ -37,12 +40,17 @@ class Brake:
         settle_s: float,
         before_release: Callable[[], Awaitable[None]],
         on_failure: Callable[[str], None],
+        in_motion: Callable[[], bool],
     ) -> None:
         self.config, self.state = config, State.UNKNOWN
         self.fault = ""  # why it has not closed, until it has
+        self.confirmed_at = -math.inf  # of the last release
         self.on_change: list[Callable[[], None]] = []
         self._settle_s, self._before_release = settle_s, before_release
-        self._on_failure = on_failure
+        self._on_failure, self._in_motion = on_failure, in_motion
+        self.on_own_controller: set[str] = set()  # of its PVs
+        self._unread: set[str] = set()  # those that the controller was too busy to read
+        self._moved_at = -math.inf
         self._links: PvLinks | None = None
         self._client = Client()  # its own, so that its puts queue behind no one else's
         self._levels: dict[str, bool | None] = dict.fromkeys(
@@ -55,6 +63,11 @@ class Brake:
     @property
     def connected(self) -> bool:
         return self._links is not None
+
+    @property
+    def confirmed(self) -> bool:
+        """Released, and seen to be since the last motion that kept its controller from telling."""
+        return self.state is State.RELEASED and (not self._unread or self._in_motion())
 
     def connect(self, links: PvLinks) -> None:
         self._links = links
@@ -92,11 +105,24 @@ class Brake:
             assert work
             await work()
 
+        self._unread.clear()
         self.state, self._task = state, spawn(run()) if work else None
+        self._tell()
+
+    def _tell(self) -> None:
         for callback in self.on_change:
             callback()
 
     def _take(self, name: str, reading: Reading | None) -> None:
+        if self._in_motion():
+            self._moved_at = now()
+        busy = reading and reading.status == Condition.READ and name in self.on_own_controller
+        if busy and self.state is State.RELEASED and now() < self._moved_at + LATE_ANSWER_S:
+            self._unread.add(name)
+            return
+        if name in self._unread:
+            self._unread.remove(name)
+            self._tell()
         number = reading.number if reading and reading.valid else None
         level = None if number is None else bool(number)
         if level == self._levels[name]:
@@ -125,6 +151,7 @@ class Brake:
             self._enter(State.UNKNOWN)
             self._on_failure(f"The brake has not released: {refusal}")
         else:
+            self.confirmed_at = now()
             self._enter(State.RELEASED, self._keep_asking)
 
     async def _close(self, settle_s: float) -> None:
@@ -162,10 +189,11 @@ class Brake:
 
     async def _keep_asking(self) -> None:
         assert self._links
-        name = self.config.released
-        while name and self._links.serves(name):
+        sensor = self.config.released or self.config.release
+        while any(map(self._links.serves, self._levels)):
             await asyncio.sleep(ASK_RELEASED_S)
-            await self._ask(name)
+            for name in {sensor, *self._unread}:
+                await self._ask(name)
 
     async def _ask(self, name: str) -> None:
         assert self._links

@@ -43,12 +43,18 @@ class Sequence:
         self.config, self._motor, self._poller, self._axis = config, motor, poller, axis
         self.brake: Brake | None = None
         if config.brake:
-            self.brake = Brake(config.brake, config.on_delay_s, self._before_release, self._fail)
+            self.brake = Brake(
+                config.brake,
+                config.on_delay_s,
+                self._before_release,
+                self._fail,
+                lambda: poller.in_motion,
+            )
             self.brake.on_change.append(self._brake_changed)
         self._status = AxisStatus(0, moving=False, time=0.0, enabled=False)
         self._claims: dict[object, Callable[[str], None]] = {}
         self._told: set[object] = set()  # the claims that know that it is ready
-        self._ready_at = 0.0
+        self._powered_at = -math.inf
         self._off_at = 0.0  # infinite while it is in use
         self._hurried = True  # no off delay: nothing has been asked for since something went wrong
         self._rests_by = 0.0  # even if the controller is lost
@@ -79,7 +85,7 @@ class Sequence:
 
     @property
     def ready(self) -> bool:
-        free = not self.brake or self.brake.state is State.RELEASED
+        free = not self.brake or self.brake.confirmed
         steady = not (self._switching or self._cuts or self._motor.offline)
         return free and steady and self._status.enabled and now() >= self._ready_at
 
@@ -183,6 +189,11 @@ class Sequence:
         return self.config.auto_power and self._poller.capabilities.enable
 
     @property
+    def _ready_at(self) -> float:
+        freed_at = self.brake.confirmed_at if self.brake else -math.inf
+        return max(self._powered_at, freed_at) + self.config.on_delay_s
+
+    @property
     def _closed(self) -> bool:
         return not self.brake or self.brake.state is State.CLOSED
 
@@ -214,7 +225,7 @@ class Sequence:
             return "Waiting for the brake to close before it is released again"
         if self._switching or self._cuts or not self._status.enabled:
             return "Waiting for the power"
-        if self.brake and state is not State.RELEASED:
+        if self.brake and not self.brake.confirmed:
             config = self.brake.config
             return f"Waiting for the brake to release ({config.released or config.release})"
         return f"Waiting {self.config.on_delay_s:g} s for power_on_delay_s"
@@ -227,7 +238,7 @@ class Sequence:
 
     def _contacted(self, status: AxisStatus) -> None:
         self._status, self._stuck_on, self._hurried = status, "", True
-        self._ready_at = now() + self.config.on_delay_s
+        self._powered_at = now()
         if self.brake:
             self.brake.retry()
         self._look_soon()
@@ -237,7 +248,7 @@ class Sequence:
         if status == before:
             return
         if status.enabled and not before.enabled:
-            self._ready_at = now() + self.config.on_delay_s
+            self._powered_at = now()
             if not self._switching:
                 self.switched_on()
         elif before.enabled and not (status.enabled or self._switching or self._cuts):
@@ -248,10 +259,9 @@ class Sequence:
 
     def _brake_changed(self) -> None:
         assert self.brake
-        if self.brake.state is State.RELEASED:
-            self._ready_at = now() + self.config.on_delay_s
-        elif self.brake.state is State.CLOSED:
+        if self.brake.state is State.CLOSED:
             self._axis.memo.note(BRAKE_OPEN, False)
+        self._show_alarm()
         self._look_soon()
 
     async def _before_release(self) -> None:

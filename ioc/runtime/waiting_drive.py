@@ -3,6 +3,7 @@
 The poller is free meanwhile, so it still samples the axis, and can switch its power.
 """
 
+import asyncio
 import math
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +18,8 @@ class WaitingDrive:
 
     def __init__(self, poller: AxisPoller) -> None:
         self._poller = poller
-        self._kept: Callable[[], None] | None = None
+        self._kept: Callable[[], None] | None = None  # gives up the order that waits
+        poller.on_contact.append(lambda _: self._drop())
 
     @property
     def capabilities(self) -> Capabilities:
@@ -39,7 +41,14 @@ class WaitingDrive:
         self._poller.define(position)
 
     def dwell(self, seconds: float) -> None:
-        self._poller.dwell(seconds)
+        """Not in the poller, where it would hold up the switching of the power."""
+
+        def end() -> None:
+            self._kept = None
+            if self._poller.online:
+                self._poller.dwell(0)
+
+        self._kept = asyncio.get_running_loop().call_later(seconds, end).cancel
 
     def follow(self) -> None:
         self._poller.follow()

@@ -114,7 +114,11 @@ class Rig:
         pad, moving, powered = self.pad, self.m.stage.moving, self.powered
         state = (powered, pad.valve, pad.free, moving)
         for words, old, new in zip(WORDS, self._seen or state, state, strict=True):
-            if old != new:
+            if old == new:
+                continue
+            if words[new] == "on" and now() - self.times.get("off", -1) < self._gap_s and pad.free:
+                self.events.pop(len(self.events) - 1 - self.events[::-1].index("off"))
+            else:
                 self.events.append(words[new])
                 self.times[words[new]] = now()
         self._seen = state

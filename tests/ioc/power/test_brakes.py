@@ -26,6 +26,7 @@ ONCE = [event for event in CYCLE if event not in ("move", "rest")]
 @pytest.mark.parametrize("field", ["VAL", "JOGF", "HOMF"])
 async def test_every_leg_is_in_one_cycle_even_with_no_off_delay(pair, field):
     async with rig(pair, AUTO + BRAKE + "BDST = -0.1\n") as r:
+        r.m.stage.home_mark = 500
         r.m.send(**{field: 1})
         if field == "JOGF":
             await until(lambda: r.m.RBV > 0.3)
@@ -210,7 +211,8 @@ async def test_a_jog_out_of_sight_keeps_the_brake_released_until_it_is_stopped()
         await r.parked()
 
 
-async def test_a_drivers_own_output_and_input():
+@pytest.mark.parametrize("answers", ["queries", "position"])
+async def test_a_drivers_own_output_and_input(answers):
     async def wire(r):
         while True:
             device = r.m.device
@@ -220,18 +222,21 @@ async def test_a_drivers_own_output_and_input():
             await asyncio.sleep(0.002)
 
     async with rig("smc30", OWN + "power_off_delay_s = 1\n") as r:
+        r.m.device.readings = replace(r.m.device.readings, answers_while_busy=answers)
         wiring = asyncio.create_task(wire(r))
         await r.m.put(VAL=1)
-        assert (r.m.RBV, r.m.SEVR) == (1, 0)
+        assert (r.m.message, r.m.RBV, r.m.SEVR) == ("", 1, 0)
         assert r.times["move"] - r.times["free"] < 0.3
         await until(lambda: r.state == "Closed")
         assert r.events == CYCLE[1:7]
 
-        r.m.send(VAL=-3)
+        r.m.send(BDST=0.5, VAL=-3)
         await until(lambda: r.m.RBV < 0.5)
         r.pad.set(reads=False)
         await r.m.rest()
-        assert r.m.RBV > -0.5 and "rack:Input1 is off" in r.m.message
+        # One that tells only its position while it moves is read again before the second leg.
+        assert r.m.RBV > -0.5 if answers == "queries" else r.m.RBV == -3.5
+        assert "rack:Input1 is off" in r.m.message
         r.pad.set(reads=None)
 
         await r.m.put(VAL=0)
