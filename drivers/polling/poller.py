@@ -17,6 +17,7 @@ from drivers.polling.prediction import Predictor, travel_time_s
 ESCALATE_STOP_S = 1.0
 GIVE_UP_STOP_S = 5.0
 UNKNOWN_RAMP_S = 1.0  # of motion that this process has not started
+JUST_ENDED_S = 0.05
 OVERDUE_FRACTION = 0.1  # of the time that a move is overdue, waited before asking again
 
 Action = Callable[[], Awaitable[object]]
@@ -89,6 +90,7 @@ class AxisPoller:
         self._ramp_s = UNKNOWN_RAMP_S
         self._stops_sent: tuple[float, float] | None = None  # first and last, until rest is seen
         self._position = 0
+        self._ended_at = -math.inf
 
     @property
     def capabilities(self) -> Capabilities:
@@ -172,7 +174,9 @@ class AxisPoller:
             if self.stop_due and not self._orders:
                 await self.deliver_stop()
 
-        if self.online and not self.busy:
+        # Between the points of a scan it would tell nothing new, and delay the next move.
+        needless = priority is Priority.POLL_IDLE and now() < self._ended_at + JUST_ENDED_S
+        if self.online and not self.busy and (self.stop_due or not needless):
             self._submit(_Order(run))
 
     def errand(self, action: Action) -> "asyncio.Future[None]":
@@ -365,7 +369,7 @@ class AxisPoller:
             await conclude()
         # A later move or stop has taken this one's place, and will report the end.
         if not self.stop_owed and not any(order.moves for order in self._orders):
-            self._in_motion = False
+            self._in_motion, self._ended_at = False, now()
             self.listener.ended(status, refusal)
 
     def _note(self, status: AxisStatus) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from drivers.contract import Profile
 
-STEP_FRACTION = 0.01  # of a round trip
-MISS_WEIGHT = 20
+STEP_FRACTION = 0.002  # of a round trip
+MISS_WEIGHT = 100
 MISSES_TO_LEAP = 3
 FIRST_PATIENCE = 8  # hits in a row before the steps grow, until a miss has shown where the end is
 
@@ -54,7 +54,7 @@ class Predictor:
         lesson = self._lessons[_group(nominal_s)]
         if last_moving_s is None:
             lesson.streak = max(lesson.streak, 0) + 1
-            step_s = self._step_s * 2 ** min(max(lesson.streak - lesson.patience, 0), 8)
+            step_s = self._step_s * 2 ** min(max(lesson.streak - lesson.patience, 0), 10)
             lesson.correction_s = max(min(lesson.correction_s, done_s) - step_s, -nominal_s)
         else:
             lesson.streak, lesson.patience = min(lesson.streak, 0) - 1, 2 * MISS_WEIGHT

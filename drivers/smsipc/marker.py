@@ -206,6 +206,11 @@ class Marker:
     def due(self) -> bool:
         return not self.proven or now() - self.read_at > READ_EVERY_S
 
+    @property
+    def nearly_due(self) -> bool:
+        """A read during a move costs no time, and spares one at its end."""
+        return not self.proven or now() - self.read_at > READ_EVERY_S - 0.15
+
     async def check(self) -> None:
         if self.armed:
             self.raise_if_lost()

@@ -264,7 +264,8 @@ class Motion:
         move, status = self._move, self._status
         if not (move and status and move.reached != move.start and status & Status.MOVING):
             return None
-        if self.stall_below or self._marker.due or now() > self._status_at + STATUS_EVERY_S:
+        stale = now() > self._status_at + STATUS_EVERY_S
+        if self.stall_below or self._marker.nearly_due or stale:
             return None
         self._marker.raise_if_lost()
         counter = await self._channel.read(Read.COUNTER)
@@ -334,7 +335,7 @@ class Motion:
 
     async def _sample_moving(self, status: Status) -> Sample:
         self._rest, move = None, self._move
-        counter, suspect = await self._channel.read(Read.COUNTER), self._marker.due
+        counter, suspect = await self._channel.read(Read.COUNTER), self._marker.nearly_due
         if move:
             for _ in range(counter.strays + 1):
                 if move.could_be_at(counter):

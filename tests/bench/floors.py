@@ -7,10 +7,10 @@ SMSIPC_BYTE_S = 10 / 19200
 SMSIPC_READ_S = (7 + 13) * SMSIPC_BYTE_S
 
 
-def floor_s(pair, steps, target):
+def floor_s(pair, steps, target, turns=False):
     digits = len(str(target))
-    if pair == "smsipc":  # 46 and its ACK; the status; the counter
-        return (13 + 1) * SMSIPC_BYTE_S + 2 * SMSIPC_READ_S
+    if pair == "smsipc":  # 46 and its ACK; the status; the counter; and to turn, 34 or 35
+        return (13 + 1 + turns * (7 + 1)) * SMSIPC_BYTE_S + 2 * SMSIPC_READ_S
     if pair == "slcan":  # ma, ss and rp, each character echoed, and their replies
         return (2 * (3 + digits) + 1 + 2 * 3 + 3 + 2 * 3 + digits + 1) * 10 / 19200
     if pair == "can":  # the same three, a frame each way

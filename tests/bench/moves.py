@@ -21,6 +21,7 @@ from tests.drivers.pairs import PAIRS
 STEP = FIELDS["MRES"]
 # The steps of a move, the moves of a round, and how many go one way.
 KINDS = {"10 steps": (10, 20, 200), "turning round": (10, 20, 1), "500 steps": (500, 5, 8)}
+START = 0.1  # a move from or to the count of a restart takes one more read
 DEAD_TIME_MS = (2.5, 10)
 
 
@@ -33,7 +34,8 @@ def motion_s(name, steps):
 
 
 def over_the_floor(name, steps, mover, seconds):
-    floors = [floor_s(name, steps, round(target / STEP)) for target in mover.targets]
+    turns = mover.turn_after == 1
+    floors = [floor_s(name, steps, round(target / STEP), turns) for target in mover.targets]
     return seconds.ravel() - motion_s(name, steps) - floors, np.median(floors)
 
 
@@ -42,7 +44,7 @@ async def dead_time():
         with ioc(name) as ours, ioc(name, controller_keys=BASELINE) as plain:
             for kind, (steps, per_round, one_way) in KINDS.items():
                 await ready(*ours.axes, *plain.axes)
-                await aioca.caput([*ours.axes, *plain.axes], [0, 0], wait=True, timeout=60)
+                await aioca.caput([*ours.axes, *plain.axes], [START] * 2, wait=True, timeout=60)
                 movers = (
                     Mover(ours.axes[0], steps * STEP, per_round, one_way),
                     Mover(plain.axes[0], steps * STEP, 1, one_way, warm_up=1),
