@@ -80,6 +80,15 @@ class Outcomes:
             for sender in ousted:
                 self._oust(sender)
 
+    def displace(self, field: str, client: Client) -> None:
+        """This client has given the target another number, which is not what others asked for."""
+        others = [v.sender for c, v in self._claims.items() if c is not client and v.sender.listens]
+        if others:
+            text = f"{client} has changed {field}, and so the target to {self._values.show(self._values.target)}"
+            self._health.fall_short(Shortfall(Cause.HALTED, text))
+        for sender in others:
+            self._oust(sender)
+
     def _oust(self, sender: Sender) -> None:
         for completion, put in self._callbacks.items():
             if self._health.strict and put.sender.client is sender.client:

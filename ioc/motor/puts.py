@@ -253,10 +253,13 @@ class Puts:
                 coordinates.sync_target(self._values)
                 return self._act(field)
         elif field not in (*TARGETS, *BUTTONS):
+            target = self._values.target
             try:
                 self._change(field, value)
             except PutError as error:
                 raise self._health.complain(field, str(error)) from None
+            if self._motion.is_move and self._values.target != target:
+                self._outcomes.displace(field, put.sender.client)
             if not self._values.calibrating:
                 self.requests.leave_set_mode()
             if field in settings.RESOLUTION and self._motion.redefining:

@@ -72,6 +72,17 @@ async def test_only_anothers_stop_fails_a_move(own, waits, stop):
         assert "Stopped by" in client.message
 
 
+@pytest.mark.parametrize("change", ["OFF=1", "FOFF=Frozen DIR=Neg"])
+@pytest.mark.parametrize("own", [True, False])
+async def test_only_anothers_change_of_coordinates_fails_a_move(own, change):
+    async with visit(strict=True) as client:
+        client.send("VAL=3")
+        await client.under_way()
+        (client if own else client.another()).send(change)
+        assert await client.stage_at_last() == 3000
+        assert (client["SEVR"], "has changed" in client.message) == (0 if own else MAJOR, not own)
+
+
 async def test_ones_own_stop_fails_another_who_had_asked_for_the_same_place():
     async with visit(strict=True) as client:
         client.another().send("VAL=3")
