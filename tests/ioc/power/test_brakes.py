@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from drivers.contract import Refused
+from drivers.contract import Profile, Refused
 from ioc.channels.errors import PutRefused
 from ioc.motor.fields import Severity
 from ioc.motor.motor import PutError
@@ -245,3 +245,12 @@ async def test_a_drivers_own_output_and_input(answers):
         await asyncio.sleep(10)
         assert "release" not in r.events and r.state == "Closed"
         wiring.cancel()
+
+
+async def test_motion_from_outside_against_a_closed_brake_is_stopped():
+    async with rig("slcan", BRAKE, wrongs=["dragged"]) as r:
+        await r.m.live.axis.move(4000, Profile(500, 5000))
+        await until(lambda: r.m.SEVR == Severity.MAJOR)
+        await r.m.rest()
+        assert r.m.RBV < 1 and "its brake has not been released" in r.m.message
+        assert "release" not in r.events
