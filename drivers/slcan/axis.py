@@ -6,8 +6,9 @@ from dataclasses import replace
 
 from drivers.contract import Axis, AxisStatus, Capabilities, Profile, Refused, Settings, Value
 from drivers.slcan.board import Board
+from drivers.slcan.heritage import LIMITS, Heritage
 from drivers.slcan.monitor import Monitor
-from drivers.slcan.motion import Motion, sign
+from drivers.slcan.motion import Motion, Search, sign
 from drivers.slcan.parameters import (
     MOTOR_REGISTERS,
     SIDES,
@@ -26,12 +27,12 @@ from drivers.slcan.protocol import (
     STEPS_PER_S2,
     Calibration,
     Command,
+    Status,
 )
 from drivers.slcan.servo import Servo
 
 # What the driver must know, and so reads from the board if it is not configured.
 NEEDED = ("in_position_window", "in_position_time", "limit_switches")
-LIMITS = ("low_limit", "high_limit")
 LEG_PAUSE_S = 0.1  # for a search to turn round in
 # The way back for a stage that gave while its counter was being set.
 RETURN_S, RETURN_POLL_S, FARTHEST_RETURN = 0.25, 0.02, 2000
@@ -68,6 +69,7 @@ class SlcanAxis(Axis):
         self._board, self._over_can = board, over_can
         self._servo = Servo(board, self)
         self._monitor = Monitor(board, self._servo, self)
+        self._heritage = Heritage(board, self)
         self._capabilities = CAPABILITIES
         self._rates: dict[Command, int] = {}  # what the board has
         self._narrower: dict[str, int] = {}  # limits that were found and kept, against the settings
@@ -90,6 +92,7 @@ class SlcanAxis(Axis):
     async def connect(self, kept: bool) -> None:
         self.forget_rates()
         await self._servo.take_stock(restarted=not kept)
+        await self._heritage.keep(restarted=not kept)
         await self._apply_limits()
         for name, register in MOTOR_REGISTERS.items():
             if name in self.settings and name not in LIMITS:
@@ -149,8 +152,10 @@ class SlcanAxis(Axis):
             self._hint(TOO_GENTLE if min(speed, ramp) < CREEP else "")
         # Time enough for the slowest leg to get up to speed, and further than dither goes.
         still_s += 2.5 * (self._servo.window + 1) / slowest
-        motion = Motion(steps_per_s=profile.steps_per_s, home_still_s=still_s)
-        await self._servo.start(Command.CA, mode + (direction > 0), motion)
+        search = Search(mode + (direction > 0), repeatable=mode is not Calibration.INDEX)
+        search.unvouched = bool(await self._servo.checked_flags() & Status.CALIBRATED)
+        motion = Motion(steps_per_s=profile.steps_per_s, home_still_s=still_s, search=search)
+        await self._servo.start(Command.CA, search.mode, motion)
 
     async def stop(self) -> None:
         await self._servo.stop()
@@ -187,6 +192,7 @@ class SlcanAxis(Axis):
             if limits["low_limit"] > limits["high_limit"]:
                 raise Refused("low_limit would be above high_limit")
             await self._write_limit(name, int(value))
+            self._heritage.forget(name)
         elif name == "pwm":
             await self._servo.drive(int(value))
         elif name in MOTOR_REGISTERS:

@@ -1,6 +1,6 @@
 """Poll one motor: whether it still moves, where it is, and whether it must be stopped."""
 
-from drivers.contract import Axis, AxisStatus
+from drivers.contract import Axis, AxisStatus, Refused
 from drivers.slcan.board import Board
 from drivers.slcan.motion import Motion
 from drivers.slcan.protocol import (
@@ -20,6 +20,8 @@ MARKER_EVERY_S = 1.5
 MARKER_AT_LEAST_EVERY_S = 2.5  # even where it delays the end of a move
 AT_SWITCH_S = 0.05  # for a motor halted by a switch, in case the board never says in position
 AFTER_HALT_S = 0.5  # for the loop to catch a coasting motor, before it is judged as at rest
+MOST_SEARCHES = 3
+SAME_PLACE_S = 0.05  # of travel at the search's speed
 FREE_DITHER = 5  # the most, either way: with no current nothing hunts, however wide the window
 
 
@@ -33,6 +35,8 @@ class Monitor:
         flags = await servo.checked_flags()
         if servo.open_loop.driving:
             return await self._in_open_loop(flags)
+        if servo.motion and servo.motion.search and not flags & Status.CALIBRATED:
+            servo.motion.search.unvouched = False
         if flags & RUNNING:
             servo.motion = servo.motion or Motion()
             servo.motion.note_moving()
@@ -115,6 +119,8 @@ class Monitor:
         if motion:
             self._conclude(motion, flags, reading.value)
         servo.position = reading.value
+        if motion and servo.homed and await self._search_again(motion, reading.value):
+            return None
         servo.homed &= not drift.moving
         return self._describe(reading, flags, moving=drift.moving)
 
@@ -141,6 +147,30 @@ class Monitor:
                 f"The board ended a move to {motion.target} at {position}, as if a limit switch "
                 "had tripped briefly; the next move clears this"
             )
+
+    async def _search_again(self, motion: Motion, position: int) -> bool:
+        """Where `cal` proves nothing, it takes two searches that end at the same place."""
+        servo, search = self._servo, motion.search
+        if not (search and search.unvouched and search.repeatable):
+            return False
+        scatter = self._dither(HOLDING) + motion.steps_per_s * SAME_PLACE_S
+        if search.ends and abs(position - search.ends[-1]) <= scatter:
+            return False
+        servo.homed = False
+        search.ends.append(position)
+        if len(search.ends) == MOST_SEARCHES:
+            places = ", ".join(map(str, search.ends))
+            servo.stall = f"Home searches ended at {places} steps; the next move clears this"
+            return False
+        again = Motion(
+            steps_per_s=motion.steps_per_s, home_still_s=motion.home_still_s, search=search
+        )
+        try:
+            await servo.start(Command.CA, search.mode, again)
+        except Refused as refusal:
+            servo.stall = f"The home search could not be repeated: {refusal}"
+            return False
+        return True
 
     def _dither(self, flags: int) -> int:
         """From peak to peak."""

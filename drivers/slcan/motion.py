@@ -17,6 +17,16 @@ STILL_S = (0.15, 3.0)  # the shortest and longest time with no headway that ends
 
 
 @dataclass
+class Search:
+    """A board may keep `cal` from an earlier search, so that one cut short looks like a success."""
+
+    mode: int
+    repeatable: bool  # a second one from its end comes back to the same place
+    unvouched: bool = False  # `cal` was set before it, and has not been seen clear
+    ends: list[int] = field(default_factory=list)
+
+
+@dataclass
 class Motion:
     """With no arguments, motion that something else has started."""
 
@@ -24,6 +34,7 @@ class Motion:
     direction: int = 0
     steps_per_s: float = 0.0
     home_still_s: float = 0.0  # for a home search: how long a standstill shows that it is over
+    search: Search | None = None
     halted: bool = False  # stopped by us, so only the settling is left
     accepted_at: float | None = None  # and not stopped since, so it should reach its goal
     settling_since: float | None = None
