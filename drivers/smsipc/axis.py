@@ -162,6 +162,8 @@ class SmsipcAxis(Axis):
         self.motion.microsteps = int(configured or (restarted and before) or found.microsteps)
         if before not in (None, found.microsteps) and not restarted and (kept or not configured):
             self._doubt = f"the microsteps went from {before} to {found.microsteps}"
+        if (origin := self.custody.notes["origin"]) not in (None, self._card.origin):
+            self._doubt = f"the card's origin was edited from {origin} to {self._card.origin}"
         self.motion.power_on_count = self.custody.evidence.boot_count
         if not kept:
             self.motion.disown()
@@ -175,7 +177,9 @@ class SmsipcAxis(Axis):
         if self._powered and not await self.channel.value(Read.STATUS) & self._trips:
             await self.apply_power()
 
-    def note_microsteps(self) -> None:
+    def note_scale(self) -> None:
+        """What a count means."""
+        self.custody.notes["origin"] = self._card.origin
         self.custody.notes["microsteps"] = self.motion.microsteps
 
     async def apply_power(self) -> None:
@@ -243,7 +247,7 @@ class SmsipcAxis(Axis):
     async def _write_at_rest(self, name: str, value: int) -> None:
         if name == "microsteps":
             await self._write_microsteps(value)
-            self.note_microsteps()
+            self.note_scale()
         elif name == "user_value":
             if await self.channel.value(Read.USER_VALUE) != value:
                 await self.channel.set(Write.USER_VALUE, value, check=True)

@@ -83,7 +83,7 @@ class Smsipc(Controller):
             # From here on the count is no longer the one that was found.
             for axis, found, may_be_boot in self._unsettled:
                 axis.custody.evidence.note_contact(found, may_be_boot)
-                axis.note_microsteps()
+                axis.note_scale()
             self._unsettled = []
             if self._stored is not None:
                 self._marker.note_stored(self._stored)

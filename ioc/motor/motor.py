@@ -7,7 +7,7 @@ from dataclasses import replace
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates, derived, settings, speeds
 from ioc.motor.drive import Drive, Preparer
-from ioc.motor.fields import FieldValue
+from ioc.motor.fields import FIELDS, FieldValue, Spmg
 from ioc.motor.guard import Guard
 from ioc.motor.health import Health
 from ioc.motor.motion import Motion
@@ -77,6 +77,16 @@ class Motor:
     def may_be_moving(self) -> bool:
         """Although no request is under way."""
         return self._health.may_be_moving
+
+    @property
+    def bar(self) -> str:
+        """Why nothing may set it going, be it through the record or past it."""
+        values = self.values
+        if values.disabled or values.puts_disabled:
+            return f"{self.name} is disabled"
+        if values.go_mode in (Spmg.STOP, Spmg.PAUSE):
+            return f"{self.name}.SPMG is {FIELDS['SPMG'].choices[values.go_mode]}"
+        return ""
 
     @property
     def redefining(self) -> bool:

@@ -21,6 +21,7 @@ class Position:
     microsteps: int | None = None
     imported: bool = False  # or left out for a while: the controller's marker says nothing of it
     searching: bool = False  # the controller's own search is under way, and may set the counter
+    counted_on: str = ""  # where `steps` was counted, if the configuration now names another place
 
     def distrust(self, reason: str) -> None:
         self.doubt, self.homed = self.doubt or reason, False
@@ -48,6 +49,18 @@ class Position:
             self.distrust("a home search was not seen to end, and may have set the counter")
         self.searching = False
 
+    def change_controller(self, status: AxisStatus, can: Capabilities, show: Show) -> None:
+        """Whether it is the same one at a new place cannot be told, nor whose its marker is."""
+        before, self.counted_on = self.counted_on, ""
+        if not before or self.imported or self.steps is None:
+            return
+        self.homed = False
+        if abs(self.steps - status.position) > can.tolerance_steps:
+            self.distrust(
+                f"it was at {show(self.steps)} on {before}, "
+                f"and the controller now configured says {show(status.position)}"
+            )
+
     def adopt(self, status: AxisStatus, can: Capabilities, show: Show) -> str:
         """Start up on a controller that has kept its power: it wins. Return what to report."""
         saved, report = self.steps, ""
@@ -64,7 +77,7 @@ class Position:
         self.moving = True
         self.observe(status, can, show)
         self.moving = status.moving
-        return report
+        return "" if self.doubt else report
 
     def restore(
         self, status: AxisStatus, can: Capabilities, mode: int, objection: str, show: Show

@@ -86,6 +86,7 @@ class Reports:
     def recover(self, status: AxisStatus, kept: bool, objection: str) -> int | None:
         can, position, show = self._drive.capabilities, self._position, self._readback.as_user
         count, message = None, ""
+        position.change_controller(status, can, show)
         if not kept or position.imported:
             mode = self._values.restore_mode
             count, message = position.restore(status, can, mode, objection, show)

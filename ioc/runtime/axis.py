@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, nullcontext
 from dataclasses import replace
 
-from drivers.contract import Access, AxisStatus, Parameter, Refused, Settings, Value
+from drivers.contract import Access, AxisStatus, Controller, Parameter, Refused, Settings, Value
 from drivers.links.link import Priority
 from drivers.polling.supervisor import Supervisor
 from ioc.channels.links import PvLinks
@@ -53,6 +53,8 @@ class LiveAxis:
             settings.overlay(values, kept_fields, self.axis.capabilities)
         position = _saved_position(saved, values)
         position.imported |= rebound and position.steps is not None
+        unit = _unit(supervisor.controller)
+        position.counted_on = saved.unit if unit and saved.unit != unit else ""
         self._rescaled_from = saved.step_size if saved.step_size != values.step_size else None
 
         poller = self.poller = supervisor.add(self.axis)
@@ -61,7 +63,7 @@ class LiveAxis:
         self.sequence: Sequence | None = None
         if waiting and config.power:
             self.sequence = waiting.sequence = Sequence(config.power, motor, poller, self.axis)
-        self.memory = Memory(motor, self.axis, keeper, self._changed_settings, binding)
+        self.memory = Memory(motor, self.axis, keeper, self._changed_settings, binding, unit)
         power_choice = kept.get("CNEN", config.fields.get("CNEN"))
         self._power = Power(motor, poller, power_choice, self.memory.touch, self.sequence)
         self._gains = gains.Gains(motor, self.axis, self.set_parameter)
@@ -96,15 +98,25 @@ class LiveAxis:
         name = parameter.name
         if parameter.drives:
             await self.memory.before_action()
+
+        async def write() -> None:
+            self.require_free(parameter, value)
+            await self.axis.set(name, value)
+
         if self.motor.phase in (Phase.IDLE, Phase.DEFINING):
-            await self.between_moves(parameter, lambda: self.axis.set(name, value))
+            await self.between_moves(parameter, write)
         elif parameter.at_rest:
             raise Refused("the axis is moving")
         else:
-            await self.beside_move(parameter, self.axis.set(name, value))
+            await self.beside_move(parameter, write())
         self.memory.touch()
         self._gains.show(name, value)
         self.motor.drive_changed()
+
+    def require_free(self, parameter: Parameter, value: Value) -> None:
+        """An interlock also holds for what drives the motor past the record. Zero ends that."""
+        if parameter.drives and value and self.motor.bar:
+            raise Refused(self.motor.bar)
 
     async def between_moves(
         self, parameter: Parameter, write: Callable[[], Awaitable[object]]
@@ -149,6 +161,12 @@ class LiveAxis:
         if choice is not None and choice != self.config.fields.get("CNEN"):
             current["CNEN"] = choice
         return merge.changed(current, self._baseline, self._given)
+
+
+def _unit(controller: Controller) -> str:
+    """Which of several like controllers it is, as far as the configuration tells."""
+    url = controller.settings.get("url")
+    return " ".join(filter(None, (str(url), *controller.addresses.values()))) if url else ""
 
 
 def _saved_position(saved: Saved, values: Values) -> Position:

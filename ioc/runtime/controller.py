@@ -75,6 +75,8 @@ class LiveController:
             raise CommError("the controller is not connected")
         resting = [axis for axis in self.axes if axis.motor.phase is Phase.IDLE]
         self._require_rest(parameter)
+        for axis in self.axes:
+            axis.require_free(parameter, value)
         # The axes at rest are held there, and all are dealt with afterwards.
         written = asyncio.Event()
         holds = [

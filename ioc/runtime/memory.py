@@ -27,9 +27,10 @@ class Memory:
         keeper: Keeper,
         settings: Callable[[], dict[str, Setting]],
         binding: str,
+        unit: str,
     ) -> None:
         self._motor, self._keeper, self._settings = motor, keeper, settings
-        self._name, self._axis, self._binding = motor.name, axis, binding
+        self._name, self._axis, self._binding, self._unit = motor.name, axis, binding, unit
         self._in_use = False
         self._flag_is_saved = False
         self._defined = False
@@ -88,4 +89,7 @@ class Memory:
             if dither <= self._axis.capabilities.tolerance_steps:
                 position.steps = before.steps  # a servo's dither is no reason to wear the disk
         memo, step_size = self._axis.memo.notes, motor.values.step_size
-        return Saved(self._settings(), position, step_size, memo=memo, binding=self._binding)
+        unit = position.counted_on or self._unit
+        return Saved(
+            self._settings(), position, step_size, memo=memo, binding=self._binding, unit=unit
+        )

@@ -45,6 +45,7 @@ class Saved:
     time: float = field(default=0.0, compare=False)
     memo: dict[str, Value] = field(default_factory=dict)  # the driver's
     binding: str = ""  # the kind of controller and the channel that an axis was on
+    unit: str = ""  # the url and address at which its position was counted
 
 
 def read(path: Path) -> dict[str, Saved]:
