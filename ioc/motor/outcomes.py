@@ -84,7 +84,8 @@ class Outcomes:
         """This client has given the target another number, which is not what others asked for."""
         others = [v.sender for c, v in self._claims.items() if c is not client and v.sender.listens]
         if others:
-            text = f"{client} has changed {field}, and so the target to {self._values.show(self._values.target)}"
+            target = self._values.show(self._values.target)
+            text = f"{client} has changed {field}, and so the target to {target}"
             self._health.fall_short(Shortfall(Cause.HALTED, text))
         for sender in others:
             self._oust(sender)

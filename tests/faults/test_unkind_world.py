@@ -40,6 +40,7 @@ from tests.ioc.station import Motor, crash, describe
 LONG_MOVES = 100_000
 LONGEST_REQUEST_S = 300
 NOTICE_S = 3  # for an idle poll, and the retries on a dead line
+RUNAWAY_STEPS = 5500  # a miswired servo at rest runs at 5000 a second until its next idle poll
 IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None
 
 QUICK = settings(max_examples=30, stateful_step_count=40, phases=["generate"])
@@ -167,7 +168,7 @@ class UnkindWorld(RuleBasedStateMachine):
         m, judge = self.m, self.judge
         assert not self.lies
         # A servo that is miswired or blocked runs some way before it can be seen to.
-        judge.check_hardware(slack=judge.servo * (3000 if self.ever_faulty else 150) + 3)
+        judge.check_hardware(slack=judge.servo * (RUNAWAY_STEPS if self.ever_faulty else 150) + 3)
         assert "has failed" not in m.message
         assert not m.SEVR or m.message, "an alarm with no reason"
         if judge.error(m):
@@ -212,7 +213,7 @@ class UnkindWorld(RuleBasedStateMachine):
         self.judge.check_hardware(slack=math.inf)
         if not m.live.motor.may_be_moving:
             assert not self.stage.moving, m.message
-            self.judge.check_hardware(slack=self.judge.servo * 3000 + 3)
+            self.judge.check_hardware(slack=self.judge.servo * RUNAWAY_STEPS + 3)
             self.judge.all_is_over()
             self.moved_unseen = self.unsettled = False
         return True
