@@ -55,7 +55,8 @@ class Diode(PVGroup):  # type: ignore[misc]
     async def _measure(self, _: object = None) -> float:
         return current_ua({name: await self._pvs.get(pv) for name, pv in self._stages.items()})
 
-    # Each read measures afresh, so a scan never gets the point before.
+    # Each read measures afresh, so a scan never gets the point before. A monitor lags a little:
+    # in ophyd-async, make it an UNCACHED_SIGNAL.
     current = pvproperty(
         _measure, name="Current", value=0.0, read_only=True, units="uA", precision=3
     )

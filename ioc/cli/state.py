@@ -208,9 +208,9 @@ def _imported(
     found: autosave.Imported, beamline: Beamline | None, state: dict[str, Saved]
 ) -> dict[str, Saved]:
     """The rows that the import changes."""
-    state = state | {
-        owner: replace(state[owner], settings={}) for owner in found.reset & state.keys()
-    }
+    # With no configuration, a real axis that has never run may have passed for a virtual one.
+    reset = (owner for owner in found.reset & state.keys() if not state[owner].position)
+    state = state | {owner: replace(state[owner], settings={}) for owner in reset}
     known, rows = _effective_fields(beamline, state), {}
     for name, axis in (_virtual_axes(beamline) if beamline else {}).items():
         known[name] = {**axis.fields, **known[name]}

@@ -27,7 +27,8 @@ AXES = {
     "energy": "DEMO:mono:ENERGY",
     "pitch": "DEMO:table:PITCH",
 }
-SIGNALS = {"diode": "DEMO:diode:Current"} | {
+DIODE = "DEMO:diode:Current"
+SIGNALS = {
     name: f"DEMO:{axis}:Sim:Position"
     for name, axis in (STAGES | {"crystal": "optics:m2", "jack": "optics:m3"}).items()
 }
@@ -38,19 +39,26 @@ if library == "ophyd":
     EpicsSignalBase.set_defaults(timeout=60, connection_timeout=60)
     motors = [EpicsMotor(pv, name=name, settle_time=0.02) for name, pv in AXES.items()]
     detectors = [EpicsSignalRO(pv, name=name) for name, pv in SIGNALS.items()]
+    detectors.append(EpicsSignalRO(DIODE, name="diode-current"))
     foil = EpicsSignal("DEMO:filter:SELECT", name="foil", string=True, put_complete=True)
     for device in (*motors, *detectors, foil):
         device.wait_for_connection(timeout=60)
 else:
-    from ophyd_async.core import FlyMotorInfo
+    from ophyd_async.core import FlyMotorInfo, StandardReadable, StandardReadableFormat
     from ophyd_async.epics.core import epics_signal_r, epics_signal_rw
     from ophyd_async.epics.motor import Motor
     from ophyd_async.plan_stubs import ensure_connected
 
     motors = [Motor(pv, name) for name, pv in AXES.items()]
-    detectors = [
-        epics_signal_r(float if name == "diode" else int, pv, name) for name, pv in SIGNALS.items()
-    ]
+
+    class Diode(StandardReadable):
+        def __init__(self):
+            # A monitor's last value may still be on its way when a move completes.
+            with self.add_children_as_readables(StandardReadableFormat.UNCACHED_SIGNAL):
+                self.current = epics_signal_r(float, DIODE)
+            super().__init__("diode")
+
+    detectors = [Diode(), *(epics_signal_r(int, pv, name) for name, pv in SIGNALS.items())]
     foil = epics_signal_rw(str, "DEMO:filter:SELECT", name="foil")
     engine(ensure_connected(*motors, *detectors, foil, timeout=60))
 gap, centre, height, energy, pitch = motors
@@ -61,7 +69,9 @@ engine.subscribe(lambda _, event: points.append(event["data"]), "event")
 def taken(*names):
     """The points since the last call, at each of which the diode must agree with the stages."""
     for point in points:
-        assert point["diode"] == pytest.approx(current_ua({n: point[n] for n in STAGES})), point
+        assert point["diode-current"] == pytest.approx(current_ua({n: point[n] for n in STAGES})), (
+            point
+        )
     columns = [[point[name] for point in points] for name in names]
     points.clear()
     return columns
@@ -75,7 +85,7 @@ def step():
 
     engine(bps.mv(foil, "Cu"))
     engine(list_scan(detectors, energy, [8.5, 8.95, 9]))
-    energies, currents, crystal, wheel = taken("energy", "diode", "crystal", "wheel")
+    energies, currents, crystal, wheel = taken("energy", "diode-current", "crystal", "wheel")
     assert energies == pytest.approx([8.5, 8.95, 9], abs=0.001)
     assert currents[0] < currents[1] > 5 * currents[2] > 0  # copper's edge is at 8.979 keV
     gaps = [10 / math.cos(math.asin(1.97704 / each)) for each in energies]

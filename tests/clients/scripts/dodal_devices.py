@@ -29,7 +29,8 @@ async def main():
     await expect(slit, 1e-9, x_gap=1.2, x_centre=0.4)
 
     await mono.energy_in_keV.set(10)
-    await expect(mono, 0.001, wavelength_in_a=1.2398, bragg_in_degrees=11.4027, offset_in_mm=10.201)
+    await expect(mono, 0.001, wavelength_in_a=1.2398, offset_in_mm=10.201)
+    await expect(mono, 0.002, bragg_in_degrees=11.4027)  # a step
     await expect(mono, 1, energy_in_eV=10_000)
     await expect(mono, 1e-6, crystal_metadata_d_spacing_a=3.135601)
     await mono.wavelength_in_a.set(1.5)
