@@ -29,7 +29,8 @@ assert (get("moving"), get("alldone")) == (0, 1)
 for one in (motor, other):
     one.put("VELO", 0.1, wait=True)
     one.put("DVAL", 4)
-wait_until(lambda: (get("moving"), get("alldone")) == (2, 0))
+# As in motorUtil every record counts, and the first motor takes a slit's gap and centre with it.
+wait_until(lambda: (get("moving"), get("alldone")) == (4, 0))
 epics.caput("DEMO:allstop", 1, wait=True)
 wait_until(lambda: (get("moving"), get("alldone"), get("allstop")) == (0, 1, 0))
 assert "Stopped by allstop" in get("sm32:m1-MsgTxt", as_string=True)

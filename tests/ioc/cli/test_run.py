@@ -35,6 +35,16 @@ def test_the_demo_lists_its_axes_and_a_line_that_moves_one():
         client.until("DEMO:smsipc:m1:Sim:Position", 100)
 
 
+def test_the_demo_starts_with_its_stages_at_rest_and_keeps_the_sample_off_the_beam_stop():
+    with serve("demo") as ioc, client_of(ioc) as client:
+        assert [client.get(f"DEMO:optics:m{n}:Sim:Position") for n in (1, 2)] == [0, 0]
+        client.put("DEMO:sm32:m3", 3.1)
+        assert "would hit the beam stop" in client.text("DEMO:sm32:m3-MsgTxt")
+        client.put("DEMO:smsipc:m6", 2.1)
+        client.put("DEMO:sm32:m3", 3.1)
+        assert client.get("DEMO:sm32:m3:Sim:Position") == 3100
+
+
 def test_a_bad_configuration_names_file_key_and_the_nearest_valid_one(tmp_path):
     done = motorioc("run", configure(tmp_path, extra="microstep = 4"))
     assert done.returncode == 1
