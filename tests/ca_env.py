@@ -1,4 +1,4 @@
-"""Keeps one Channel Access server and its clients on loopback, on a port of their own."""
+"""Keeps one IOC and its clients on loopback, on a port of their own."""
 
 import random
 import socket
@@ -23,9 +23,10 @@ def free_port():
 
 def ca_environment(port):
     """The variables for a server on `port` and its clients; beacons go to another free port."""
-    beacon_port = free_port()
-    while beacon_port == port:
-        beacon_port = free_port()
+    others = set()
+    while len(others) < 2:
+        others |= {free_port()} - {port}
+    beacon_port, pva_port = others
     return {
         "EPICS_CA_SERVER_PORT": str(port),
         "EPICS_CA_REPEATER_PORT": str(beacon_port),
@@ -38,6 +39,15 @@ def ca_environment(port):
         "EPICS_CAS_BEACON_ADDR_LIST": LOOPBACK,
         "EPICS_CAS_AUTO_BEACON_ADDR_LIST": "NO",
         "EPICS_CAS_IGNORE_ADDR_LIST": "",
-        "EPICS_PVA_ADDR_LIST": "",
+        "EPICS_PVA_SERVER_PORT": str(pva_port),
+        "EPICS_PVA_BROADCAST_PORT": str(pva_port),
+        "EPICS_PVA_ADDR_LIST": LOOPBACK,
         "EPICS_PVA_AUTO_ADDR_LIST": "NO",
+        "EPICS_PVA_NAME_SERVERS": "",
+        "EPICS_PVAS_SERVER_PORT": str(pva_port),
+        "EPICS_PVAS_BROADCAST_PORT": str(pva_port),
+        "EPICS_PVAS_INTF_ADDR_LIST": LOOPBACK,
+        "EPICS_PVAS_BEACON_ADDR_LIST": "",
+        "EPICS_PVAS_AUTO_BEACON_ADDR_LIST": "NO",
+        "EPICS_PVAS_IGNORE_ADDR_LIST": "",
     }

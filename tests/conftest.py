@@ -15,6 +15,7 @@ os.environ.update(
     EPICS_CAS_AUTO_BEACON_ADDR_LIST="NO",
     EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
     EPICS_PVA_AUTO_ADDR_LIST="NO",
+    EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING="NO",
 )
 
 settings.register_profile(

@@ -36,6 +36,10 @@ class Event(IntFlag):
     PROPERTY = 8
 
 
+# In a subscriber's mask: also the posts that have no event. No client's mask reaches this bit.
+ANY_POST = 1 << 16
+
+
 @dataclass(slots=True)
 class Alarm:
     """Shared by channels. Its owner posts `Event.ALARM` on them after a change."""
@@ -139,6 +143,26 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
     def writable(self) -> bool:
         return self._putter is not None
 
+    @property
+    def follows_when_watched(self) -> bool:
+        """Whether a value that needs fetching is kept fresh for its monitors."""
+        return self._watch is not None
+
+    @property
+    def unsigned_bits(self) -> int:
+        """The size of the unsigned number that `kind` stands in for, if it does."""
+        return 0
+
+    @property
+    def alarm_text(self) -> str:
+        """Why it is in alarm. The record's AMSG field is posted when this changes."""
+        return ""
+
+    @property
+    def judges_by_name(self) -> bool:
+        """Whether `lets_read` may depend on the user and host that a client claims."""
+        return False
+
     def lets_read(self, client: Client) -> bool:
         return True
 
@@ -164,7 +188,7 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
         )
         self.timestamp = earliest if 0 < earliest - stamp < CLOCK_STEP_S else stamp
         if self._subscribers:
-            mask = int(events)  # IntFlag's operators are slow
+            mask = int(events) | ANY_POST  # IntFlag's operators are slow
             for subscriber in self._subscribers:
                 if subscriber.mask & mask:
                     subscriber.deliver(subscriber.mask & mask)

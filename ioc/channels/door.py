@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
-from ipaddress import IPv4Address, IPv4Network
+from ipaddress import IPv4Network, ip_address
 from pathlib import Path
 
 from ioc.channels.group import Directory, Group, View
@@ -70,7 +70,7 @@ class Door:
         return (
             self._writers is None
             or not client.address
-            or any(IPv4Address(client.address) in network for network in self._writers)
+            or any(ip_address(client.address) in network for network in self._writers)
         )
 
     async def close(self) -> None:

@@ -9,6 +9,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from drivers import clock
 from ioc.ca import PvLinks, Server
@@ -21,11 +22,15 @@ from ioc.config.model import Beamline
 from ioc.config.problems import ConfigError
 from ioc.motor.motor import READ_ALARM_S
 from ioc.motor.values import Values
+from ioc.pva import new_server
 from ioc.pvs.names import serve_all, settle
 from ioc.runtime.beamline import LiveBeamline
 from ioc.state.keeper import Keeper
 from ioc.state.location import open_store
 from ioc.state.store import StoreError
+
+if TYPE_CHECKING:
+    from ioc.pva.server import Server as PvaServer
 
 FIRST_CONTACT_S = 8.0  # reached only while controllers are answering; one that is not fails sooner
 LISTED_AT_MOST = 40
@@ -34,7 +39,13 @@ log = logging.getLogger("motorioc")
 
 
 def serve(
-    config: Beamline, state: Path, *, simulate: bool, trace: bool, loopback_only: bool = False
+    config: Beamline,
+    state: Path,
+    *,
+    simulate: bool,
+    trace: bool,
+    pva: bool = False,
+    loopback_only: bool = False,
 ) -> None:
     terminal = Terminal()
     start_logging(trace, terminal)
@@ -48,13 +59,21 @@ def serve(
                 Door(config.writers, config.put_log, config.access_rules),
                 loopback_only=loopback_only,
             )
-            clock.run(_serve(config, Keeper(store, disk), server, terminal, simulate))
+            second = None
+            if pva or config.pva:
+                second = new_server(server.door, loopback_only=loopback_only)
+            clock.run(_serve(config, Keeper(store, disk), server, second, terminal, simulate))
     except (ConfigError, StoreError, ServerError) as error:
         fail(error)
 
 
 async def _serve(
-    config: Beamline, keeper: Keeper, server: Server, terminal: Terminal, simulate: bool
+    config: Beamline,
+    keeper: Keeper,
+    server: Server,
+    pva: "PvaServer | None",
+    terminal: Terminal,
+    simulate: bool,
 ) -> None:
     links = PvLinks(server)
     served = serve_all(config, keeper, server.door, links, simulate, strict=False)
@@ -72,23 +91,27 @@ async def _serve(
         if server.door.guard:
             server.door.guard.connect(links.watch)
         await server.start()
+        if pva:
+            await pva.start()
         beamline.connect_links(links)
         served.groups.start()
-        terminal.print(_summary(beamline, server), sys.stdout)
+        terminal.print(_summary(beamline, server, pva), sys.stdout)
         await ending.wait()
         log.info("Stopping all axes, and shutting down")
     finally:
         interrupts = not all(axis.motor.values.done for axis in beamline.records.values())
         await beamline.shut_down()
-        if interrupts and server.client_count:
+        if interrupts and server.door.clients:
             await asyncio.sleep(READ_ALARM_S)  # ophyd reads on after DMOV, and hangs if it cannot
         await served.groups.shut_down()
         await links.close()
+        if pva:
+            await pva.close()
         await server.close()
         await server.door.close()
 
 
-def _summary(beamline: LiveBeamline, server: Server) -> str:
+def _summary(beamline: LiveBeamline, server: Server, pva: "PvaServer | None") -> str:
     lines = _table(
         "Controllers (simulated)" if beamline.simulated else "Controllers",
         [
@@ -119,6 +142,9 @@ def _summary(beamline: LiveBeamline, server: Server) -> str:
         lines.append(f"Motors of other IOCs: {len(beamline.remotes)}{warning}")
     if motors:
         lines += ["To move one:", f"  {_example(motors[0].values, server)}"]
+    if pva:
+        where = f"{', '.join(pva.interfaces)}, port {pva.port}"
+        lines.append(f"pvAccess on {where}; searches on UDP port {pva.udp_port} of every interface")
     where = f"{', '.join(server.interfaces)}, port {server.port}"
     return "\n".join([*lines, f"Serving {len(motors)} axes on {where}"])
 

@@ -32,10 +32,12 @@ _STATE_DIR, _PUT_LOG, _ACCESS_FILE = (
     Parameter(name, str, Access.CONFIG, "A path", length=_PATH_LENGTH, path=True)
     for name in ("state_dir", "put_log", "access_file")
 )
+_PVA = Parameter("pva", bool, Access.CONFIG, "Also serve pvAccess")
 _FILE = Parameter("file", str, Access.CONFIG, "what to load", required=True, length=_PATH_LENGTH)
 _TOP_KEYS = (
     "prefix",
     "state_dir",
+    "pva",
     "writers",
     "put_log",
     "access_file",
@@ -129,7 +131,7 @@ def _load_toml(top: Table, macros: Macros, include_path: Sequence[Path]) -> Beam
         report.notice(top.place(), "there is no axis")
     configs = {name: draft.config for name, draft in controllers.items() if draft.config}
     beamline = Beamline(top.file, prefix, configs, (), writers, put_log, state_dir)
-    beamline = _with_access(replace(beamline, groups=groups), top, macros)
+    beamline = _with_access(replace(beamline, groups=groups, pva=bool(top.get(_PVA))), top, macros)
     beamline = _finish(beamline, controllers, axes, database, report, claims, guarded)
     return replace(beamline, instruments=instruments.finish(), rules=rules)
 

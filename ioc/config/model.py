@@ -98,5 +98,6 @@ class Beamline:
     instruments: tuple[InstrumentConfig, ...] = ()  # each after those whose axes it moves
     soft_axes: tuple[AxisConfig, ...] = ()  # the loaded motors whose DTYP is Soft Channel
     rules: tuple[RuleConfig, ...] = ()
+    pva: bool = False
     access_file: AccessFile | None = None
     access_rules: Rules | None = None  # as that file had them at the start

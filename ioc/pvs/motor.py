@@ -27,6 +27,7 @@ _PAST_DEADBAND = {
 }
 _SAMPLED = frozenset(("RBV", "DRBV", "RRBV", "RMP", "REP"))
 _PULSING = frozenset(("DMOV", "MOVN", *BUTTONS, *MOMENTARY))
+_UNSIGNED_BITS = {"MIP": 16, "NTMF": 16, "MSTA": 32, "MMAP": 32, "NMAP": 32, "UTAG": 64}
 _TRACES = (":Trace:Time", ":Trace:Position")
 _AFFECT_SPEED = frozenset((*speeds.FIELDS, "MRES"))
 # ophyd fetches VAL's limits when one of these changes, and an event on VAL that it handles
@@ -42,6 +43,14 @@ class _FieldChannel(Record):
     __slots__ = ("field", "motor")
     field: str
     motor: Motor
+
+    @property
+    def unsigned_bits(self) -> int:
+        return _UNSIGNED_BITS.get(self.field, 0)
+
+    @property
+    def alarm_text(self) -> str:
+        return str(self.motor.values["AMSG"])
 
     def put(
         self, value: Any, client_waits: bool = False, sender: Sender | None = None

@@ -23,7 +23,7 @@ class Protocol(NamedTuple):
     flags: tuple = ()  # for `motorioc run`
 
 
-PROTOCOLS = {"ca": Protocol(LIBRARIES)}
+PROTOCOLS = {"ca": Protocol(LIBRARIES), "pva": Protocol(("ophyd_async",), ("--pva",))}
 
 
 class Case(NamedTuple):

@@ -9,6 +9,7 @@ import pytest
 from tests.ca_client import client_of
 from tests.clients.bench import PROTOCOLS, Bench, cases_of, configuration, mover
 from tests.clients.causes import CAUSES, LAST
+from tests.network import own_network
 from tests.server import PATIENCE_S, serve
 
 ALL = CAUSES | LAST
@@ -22,6 +23,8 @@ def play_all(protocol, folder):
     futures, movers, config = {}, {}, folder / "beamline.toml"
     config.write_text(configuration(protocol, ALL))
     with ExitStack() as stack:
+        if protocol == "pva":
+            stack.enter_context(own_network())
         ioc = stack.enter_context(serve("run", config, "--sim", *PROTOCOLS[protocol].flags))
         operator = stack.enter_context(client_of(ioc))
         for library in PROTOCOLS[protocol].libraries:
@@ -56,7 +59,7 @@ def test_a_client_learns_the_outcome(case, plays):
         fails = alarmed or (cause.on_switch and case.library == "ophyd")
         assert seen.outcome == ("failed" if fails else "succeeded")
     if cause.message is not None:
-        assert cause.message in seen.message if cause.message else not seen.message
+        assert cause.message in seen.message if cause.message else not seen.message, seen
         assert seen.severity is None or bool(seen.severity) == alarmed
     if cause.ends_at is not None:
         assert seen.position == pytest.approx(cause.ends_at)

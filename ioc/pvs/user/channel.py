@@ -65,6 +65,12 @@ class HostedChannel(Channel):
 
         data.publish = publish_here_too
 
+    @property
+    def judges_by_name(self) -> bool:
+        """caproto's own checks ignore who asks."""
+        module = getattr(self._data_source.check_access, "__module__", None) or ""
+        return not module.startswith("caproto.")
+
     def lets_read(self, client: Client) -> bool:
         return AccessRights.READ in self._data_source.check_access(client.host, client.user)
 
