@@ -24,6 +24,7 @@ class Cause:
     ends_at: float | None = None
     on_switch: bool = False
     servo: bool = False
+    put_fails: bool = False  # which aioca overlooks, and p4p does not
 
 
 def move(target):
@@ -117,6 +118,7 @@ def full_queue(bench):
 def own_stop(bench):
     bench.set_off()
     bench.stop()
+    bench.until_said("Stopped by STOP")  # ophyd-async ends its move before it sends the STOP
 
 
 def shut_down(bench):
@@ -137,14 +139,14 @@ CAUSES = {
     "sdis_lost": Cause(move(FAR), "is not connected", "always", {"SDIS": "Nowhere"}, ends_at=0),
     "disa": Cause(before((".DISA", 1)), "the axis is disabled", ends_at=0),
     "disa_in_flight": Cause(during((".DISA", 1)), "Stopped by being disabled"),
-    "disp": Cause(before((".DISP", "1")), "disabled by DISP", ends_at=0),
-    "able": Cause(before(("_able", 1)), "disabled by DISP", ends_at=0),
+    "disp": Cause(before((".DISP", "1")), "disabled by DISP", ends_at=0, put_fails=True),
+    "able": Cause(before(("_able", 1)), "disabled by DISP", ends_at=0, put_fails=True),
     "able_in_flight": Cause(during(("_able", 1)), "Stopped by being disabled"),
     # The clients check the target themselves, but know nothing of the backlash.
     "soft_limit": Cause(move(FAR), "beyond the high limit", keys=LIMITS | {"BDST": -1}, ends_at=0),
     "new_limit": Cause(during((".HLM", 3.9)), "Stopped by a new limit", keys=LIMITS),
-    "counter": Cause(move(1e9), "outside the controller's counter", ends_at=0),
-    "nan": Cause(move(math.nan), "not a finite number", ends_at=0),
+    "counter": Cause(move(1e9), "outside the controller's counter", ends_at=0, put_fails=True),
+    "nan": Cause(move(math.nan), "not a finite number", ends_at=0, put_fails=True),
     "switch": Cause(move(9), "Stopped by the high limit switch", keys=QUICK, on_switch=True),
     "on_switch": Cause(on_a_switch, "Blocked by the high", keys={"JVEL": 2}, on_switch=True),
     "spmg_stop": Cause(before((".SPMG", "Stop")), "SPMG is Stop", ends_at=0),
@@ -152,7 +154,9 @@ CAUSES = {
     "pause_and_stop": Cause(paused("Stop"), "Stopped by SPMG", ends_at=0),
     "cnen": Cause(before((".CNEN", 0)), "power is off", "always", ends_at=0),
     "cnen_in_flight": Cause(during((".CNEN", 0)), "Stopped by CNEN"),
-    "homing": Cause(homing, "the axis is homing", keys={"HVEL": 2, "home_travel": 400}),
+    "homing": Cause(
+        homing, "the axis is homing", keys={"HVEL": 2, "home_travel": 400}, put_fails=True
+    ),
     "jog": Cause(jog, "Taken over by 127.0.0.1"),
     "another_target": Cause(during((".VELO", 2), (".VAL", -NEAR)), "Taken over", ends_at=-NEAR),
     "stop": Cause(during((".STOP", 1)), "Stopped by STOP"),
@@ -161,7 +165,9 @@ CAUSES = {
     "miss": Cause(move(NEAR), "Missed 0.1 mm", keys=QUICK | {"FRAC": 0.5, "RTRY": 0}),
     "too_slow": Cause(before((".VELO", 1e-7)), "slowest speed", "always", ends_at=0),
     "fault": Cause(during((":Sim:Jam", 1)), "Stuck: no progress", "always", servo=True),
-    "controllers_limit": Cause(before((":CardMax", 50), target=NEAR), "to 50 steps", ends_at=0),
+    "controllers_limit": Cause(
+        before((":CardMax", 50), target=NEAR), "to 50 steps", ends_at=0, put_fails=True
+    ),
     "offline": Cause(offline, "out of reach", "always", ends_at=0),
     "offline_in_flight": Cause(during(("{rack}:Sim:Unplug", 1)), "controller was lost", "always"),
     "position_unknown": Cause(
@@ -174,7 +180,7 @@ CAUSES = {
     "rdbl_in_flight": Cause(during(("{gate}.HSV", "INVALID")), "is lost", "always", RDBL),
     "set_mode": Cause(before((".SET", "Set")), "Calibrated, not moved"),
     # ophyd's puts are plain ones, which never queue.
-    "full_queue": Cause(full_queue, "puts are waiting", libraries=LIBRARIES[1:]),
+    "full_queue": Cause(full_queue, "puts are waiting", libraries=LIBRARIES[1:], put_fails=True),
 }
 # These reach every axis of an IOC, so they are played afterwards, in this order.
 LAST = {

@@ -57,6 +57,7 @@ def test_a_client_learns_the_outcome(case, plays):
         assert seen.outcome == "completed"
     else:
         fails = alarmed or (cause.on_switch and case.library == "ophyd")
+        fails |= cause.put_fails and case.protocol == "pva"
         assert seen.outcome == ("failed" if fails else "succeeded")
     if cause.message is not None:
         assert cause.message in seen.message if cause.message else not seen.message, seen

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.network import own_network
 from tests.server import serve
 
 KIT = Path(__file__).parent
@@ -58,4 +59,22 @@ def test_a_virtual_axis(tmp_path):
         output = ioc.client(KIT / "run.py", *files, "--pv", "V:slit:X:CENTRE", *only, timeout_s=450)
         assert "Traceback" not in ioc.output
     assert f"{len(only)} passed, 0 failed" in output
+    assert "not restored" not in output
+
+
+@pytest.mark.timeout(480)
+@pytest.mark.parametrize(
+    ("file", "unchecked"),
+    [
+        ("cases.toml", ["RBV:status", "VAL:write", "RBV:write", "DMOV:write", "MSTA:write"]),
+        ("more_cases.toml", []),
+    ],
+)
+def test_over_pvaccess(file, unchecked):
+    with own_network(), serve("demo", "--pva") as ioc:
+        output = ioc.client(KIT / "run.py", KIT / file, "--pv", "pva://DEMO:can:m1", timeout_s=450)
+        assert "Traceback" not in ioc.output
+    all_but_the_deadband = len(tomllib.loads((KIT / file).read_text())["case"]) - 1
+    assert f"{all_but_the_deadband} passed, 0 failed" in output
+    assert [line.split()[-1] for line in output.splitlines() if "not checked" in line] == unchecked
     assert "not restored" not in output
