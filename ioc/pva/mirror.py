@@ -61,6 +61,10 @@ class Mirror(Subscription):
         self._events = events
         super().deliver(events)
 
+    def _passes(self, events: int) -> bool:
+        """The first value counts as one for `dec`, although the properties come with it."""
+        return super()._passes(events if self._handed_over else events & ~_PROPERTY)
+
     def send(self) -> None:
         self._post(self._events)
 
