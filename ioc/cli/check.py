@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from ioc import pva
 from ioc.channels.text import printable
 from ioc.cli.output import fail, load_or_exit, survey_or_exit
 from ioc.config import ConfigError
@@ -52,6 +53,8 @@ def command(
     except ValueError as error:
         fail(f"--macros: {error}")
     beamline, _ = survey_or_exit(load_or_exit(file, definitions, include_path or ()))
+    if beamline.pva and not pva.is_installed():
+        print(f"{file}: note: {pva.MISSING}", file=sys.stderr)
     if others:
         _write_others(beamline, others)
     if as_json:

@@ -26,6 +26,7 @@ class Operation:
         self.forbids_processing = process in ("false", "0")
         self.answered = False
         self.on_cancel: Callable[[], None] | None = None
+        self._wanted = True  # or else the answer might be taken for that to the client's next put
         self._raw, self._threads = raw, threads
 
     def heed_cancel(self) -> None:
@@ -34,6 +35,7 @@ class Operation:
 
     def _cancelled(self) -> None:
         if not self.answered and self.on_cancel:
+            self._wanted = False
             self.on_cancel()
 
     def answer(self, error: str = "") -> None:
@@ -44,6 +46,8 @@ class Operation:
 
     def _send(self, error: str) -> None:
         raw, self._raw = self._raw, None  # freeing it waits for p4p's thread too
+        if not self._wanted:
+            return
         # That thread sends one update of each monitor in a turn, so a reply could overtake the
         # last of them. Each of these calls waits for a turn.
         for _ in range(_QUEUED_UPDATES if self.blocks else 1):

@@ -49,7 +49,9 @@ def values(seen):
 async def unanswered(request):
     task = asyncio.ensure_future(request)
     await asyncio.wait([task], timeout=0.3)
-    return task.cancel()
+    pending = task.cancel()
+    await asyncio.wait([task])  # so that the request has been withdrawn
+    return pending
 
 
 @asynccontextmanager

@@ -129,9 +129,13 @@ def test_p4p_is_not_needed_until_pvaccess_is_asked_for(config):
     without = [sys.executable, "-c", main]
     with running([*without, "demo"], "Serving ") as ioc:
         assert "pvAccess" not in ioc.output
-    for arguments in (["demo", "--pva"], ["run", config, "--sim"]):
+    for status, *arguments in (
+        (1, "demo", "--pva"),
+        (1, "run", config, "--sim"),
+        (0, "check", config),
+    ):
         done = subprocess.run([*without, *arguments], capture_output=True, text=True, timeout=60)
-        assert done.returncode == 1
+        assert done.returncode == status
         assert 'pip install ".[pva]"' in done.stderr
         assert "Traceback" not in done.stderr
 
