@@ -64,8 +64,8 @@ class Convoy:
     def has_fault(self) -> bool:
         return any(ticket.fault for ticket in self._tickets.values())
 
-    def target_of(self, member: Member) -> float | None:
-        return self._tickets[member].target if self._carries(member) else None
+    def ticket_of(self, member: Member) -> Ticket | None:
+        return self._tickets[member] if self._carries(member) else None
 
     def objection(self, targets: Sequence[float]) -> Shortfall | None:
         try:

@@ -18,15 +18,14 @@ class _Track:
 
     def __init__(self, real: Real, ticket: Ticket) -> None:
         values, self._real = real.values, real
-        steps = coordinates.to_steps(values, coordinates.to_dial(values, ticket.target))
-        self.start, self.end = (
-            values.readback,
-            coordinates.to_user(values, steps * values.step_size),
-        )
+        self.start, self.end = values.readback, real.nearest_step(ticket.target)
         self._backlash = values.backlash * coordinates.direction(values) * (self.start != self.end)
         self._speed = real.speed_at(ticket.speed, ticket.ramp_s)
         self.takes_s = abs(self.end - self.start) / self._speed
-        self.lag_s = real.lag_s + real.ramp_at(ticket.ramp_s) * bool(self.takes_s)
+        # The third poll keeps a sample that is merely late from counting as out of step.
+        self.lag_s = real.lag_s + real.poll_s + real.ramp_at(ticket.ramp_s) * bool(self.takes_s)
+        # With FRAC its first leg ends so far from the target, and its retries take their own time.
+        self._miss = (values.fraction - 1) * (self.end - self.start)
 
     def between(self, first_s: float, last_s: float) -> Interval:
         passed = [self._at(first_s), self._at(last_s)]
@@ -34,6 +33,9 @@ class _Track:
             passed += [self.end, self.end - self._backlash]
         if self._backlash and abs(self.end - passed[0]) < abs(self._backlash):
             passed.append(self.end - self._backlash)
+        if self._miss and abs(self.end - passed[1]) <= abs(self._miss):
+            short = self.end - math.copysign(self._miss, self.end - self.start)
+            passed += [short, self.end, self.end + self._miss]
         return self._real.around(*passed)
 
     def _at(self, time_s: float) -> float:

@@ -54,6 +54,10 @@ class Rule:
         if lifted != self.overridden:
             state = "overridden" if lifted else "in force again"
             log.warning("The rule %s is %s, by %s", self.name, state, by)
+        if self.overridden and not lifted:
+            for real in self.reals:
+                if real.sweep == ANYWHERE:
+                    real.interrupt(f"the rule {self.name}, which is in force again")
         self.overridden, self._shaken = lifted, True
         self._review()
 
@@ -144,7 +148,7 @@ class Rule:
         if self.breach and not before[1]:
             log.error("The rule %s is broken: %s", self.name, self.breach)
         worse = [self._has_sunk(part, margin) for part, margin in margins.items()]
-        threat = self._threat()
+        threat = self._threat() or self._out_of_step()
         if not self.overridden:
             reason = self.unknown or (self.breach if any(worse) else "")
             for real in self.reals:
@@ -157,7 +161,9 @@ class Rule:
     def _has_sunk(self, part: Condition, margin: float) -> bool:
         sunk = margin < self._floors[part] * (1 + ROUNDING)
         floor = self._least(part, self._resting()) if margin < 0 else 0.0
-        self._floors[part] = floor if sunk else max(floor, self._floors[part])
+        # A move that was allowed may give back some of what it has gained, as backlash does.
+        if sunk or not any(real.is_vouched_for for real in self._parts[part]):
+            self._floors[part] = floor if sunk else max(floor, self._floors[part])
         return sunk
 
     def _threat(self) -> str:
@@ -169,11 +175,23 @@ class Rule:
             for real, (low, high) in self._sweeps.items()
             if shaken or not (real.is_vouched_for or _within(low, high, before.get(real), real))
         }
-        if self.unknown or all(real.values.done for real in self.reals):
+        # Another IOC's motor has its order for a while before DMOV shows it.
+        if self.unknown or all(r.values.done and not r.is_vouched_for for r in self.reals):
             return ""
         for part, reals in self._parts.items():
             if not reals.isdisjoint(strays) and not self._test(part)(self._sweeps):
                 return self._words(self._sweeps)
+        return ""
+
+    def _out_of_step(self) -> str:
+        """Whether an instrument's motors must stop now, since one is not seen to keep up."""
+        ahead = {real: stretch for real in self.reals if (stretch := real.stretch_ahead)}
+        if self.unknown or not ahead:
+            return ""
+        box = {real: (real.values.readback,) * 2 for real in self.reals} | ahead
+        for part, reals in self._parts.items():
+            if len(reals & ahead.keys()) > 1 and not self._test(part)(box):
+                return f"its motors are out of step. {self._words(box)}"
         return ""
 
 
@@ -188,10 +206,14 @@ class RuleGuard:
     def __init__(self, real: Real, rules: Sequence[Rule]) -> None:
         self.lag_s, self._real, self._rules = real.lag_s, real, rules
 
-    def objection(self, way: Sequence[float]) -> str:
+    @property
+    def in_force(self) -> str:
+        return next((f"the rule {rule.name}" for rule in self._rules if not rule.overridden), "")
+
+    def objection(self, way: Sequence[float], afresh: bool = False) -> str:
         real = self._real
         (low, high), (first, last) = real.sweep, real.around(*way)
-        if low <= first and last <= high and real.is_vouched_for:
+        if low <= first and last <= high and real.is_vouched_for and not afresh:
             return ""  # it has been judged already
         if (low, high) == ANYWHERE:
             low, high = real.around(real.values.readback)  # it is judged again once it has stopped

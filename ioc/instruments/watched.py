@@ -11,6 +11,7 @@ from ioc.motor import coordinates
 from ioc.motor.fields import Severity
 from ioc.motor.motor import Motor
 from ioc.motor.steps import Cause, Phase, Shortfall
+from ioc.motor.ticket import Ticket
 from ioc.motor.values import Values
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class Real:
     def __init__(self, member: Member, poll_s: float = OTHER_IOC_S) -> None:
         self.member, self.values = member, member.values
         # It takes two samples to see that it stands; then the others must be told to stop.
-        self.lag_s = 2 * poll_s + COMMAND_S
+        self.poll_s, self.lag_s = poll_s, 2 * poll_s + COMMAND_S
         self.convoys: list[Convoy] = []
         self._heading: tuple[float, ...] = ()
 
@@ -79,6 +80,21 @@ class Real:
         self._heading = (min(ends), max(ends))
         return self.around(values.readback, *self._heading)
 
+    @property
+    def stretch_ahead(self) -> Interval | None:
+        """In an instrument's move: how far it gets if it is stopped only at the next sample."""
+        if not (ticket := self._ticket):
+            return None
+        here, speed = self.values.readback, self.speed_at(ticket.speed, ticket.ramp_s)
+        reach = speed * (self.poll_s + COMMAND_S + self.ramp_at(ticket.ramp_s) / 2)
+        there = min(max(self.nearest_step(ticket.target), here - reach), here + reach)
+        return min(here, there), max(here, there)
+
+    def nearest_step(self, target: float) -> float:
+        values = self.values
+        steps = coordinates.to_steps(values, coordinates.to_dial(values, target))
+        return coordinates.to_user(values, steps * values.step_size)
+
     def speed_at(self, speed: float, ramp_s: float) -> float:
         return speed
 
@@ -91,8 +107,11 @@ class Real:
 
     @property
     def _ordered_to(self) -> float | None:
-        targets = (convoy.target_of(self.member) for convoy in self.convoys)
-        return next((target for target in targets if target is not None), None)
+        return ticket.target if (ticket := self._ticket) else None
+
+    @property
+    def _ticket(self) -> Ticket | None:
+        return next(filter(None, (convoy.ticket_of(self.member) for convoy in self.convoys)), None)
 
 
 class OwnReal(Real):

@@ -16,13 +16,22 @@ CLOSE_ENOUGH = 0.001  # of the way, by which a jog may end short of what it must
 class Guard(Protocol):
     lag_s: float  # from something happening until a stop for it has reached the controller
 
-    def objection(self, way: Sequence[float]) -> str:
-        """What forbids going through these user positions in turn, and why."""
+    @property
+    def in_force(self) -> str:
+        """What forbids motion that cannot be judged beforehand."""
+
+    def objection(self, way: Sequence[float], afresh: bool = False) -> str:
+        """What forbids going through these user positions in turn, and why.
+
+        With `afresh`, it counts for nothing that the motor is already on its way there.
+        """
 
 
 class Clearance:
     def __init__(self, values: Values, drive: Drive, readback: Readback) -> None:
         self.guard: Guard | None = None
+        # It has set out with an instrument, on a way that may be safe only in step with the rest.
+        self.set_out_in_step = False
         self._values, self._drive, self._readback = values, drive, readback
 
     def require_possible(self, dial: float) -> None:
@@ -32,7 +41,7 @@ class Clearance:
     def require_allowed(self, *counts: int) -> None:
         if self.guard:
             way = [coordinates.to_user(self._values, self._readback.dial_at(c)) for c in counts]
-            if objection := self.guard.objection(way):
+            if objection := self.guard.objection(way, self.set_out_in_step):
                 raise Shortfall(Cause.LIMIT, f"Refused by {objection}")
 
     def furthest(self, end: int) -> tuple[int, Shortfall | None]:

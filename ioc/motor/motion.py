@@ -188,7 +188,10 @@ class Motion:
                 self._position.distrust(astray or "steps may have been lost to a fault")
             self.abort(Shortfall(Cause.FAULT, f"Stopped: {status.fault or astray}"))
         elif bounds and (reason := status.cut_short or bounds.breach(status, now())):
-            self.abort(Shortfall(Cause.FAULT, reason))
+            beyond = self.step.beyond if isinstance(self.step, Run) else None
+            self.abort(
+                beyond if beyond and reason == str(beyond) else Shortfall(Cause.FAULT, reason)
+            )
         elif bounds and (ticket := self.planner.ticket) and self.planner.clearance.guard:
             if bounds.stands_short(status) and status.moving:
                 ticket.fail("It has stopped short of its target")
@@ -217,6 +220,7 @@ class Motion:
 
     def _hand_over(self, ticket: Ticket | None) -> None:
         earlier, self.planner.ticket = self.planner.ticket, ticket
+        self.planner.clearance.set_out_in_step |= ticket is not None
         if earlier:
             paused = self._values.go_mode == Spmg.PAUSE
             reason = "Paused by SPMG" if paused else "Taken over by a request of its own"
@@ -305,7 +309,7 @@ class Motion:
                 coordinates.sync_target(values)
         if values.go_mode == Spmg.MOVE and self.planner.has_moved:
             values.go_mode = values["LSPG"] = Spmg.PAUSE
-        self.planner.has_moved = False
+        self.planner.has_moved = self.planner.clearance.set_out_in_step = False
         values.moving = values.raw_velocity = 0
         if ticket := self.planner.ticket:
             self.planner.ticket = None

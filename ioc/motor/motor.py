@@ -179,6 +179,12 @@ class Motor:
         self._motion.planner.clearance.guard = guard
 
     @property
+    def guarded_by(self) -> str:
+        """What forbids driving it past the record."""
+        guard = self._motion.planner.clearance.guard
+        return guard.in_force if guard else ""
+
+    @property
     def itinerary(self) -> list[float]:
         """User positions between which it stays until it rests. Empty if that cannot be told."""
         return [coordinates.to_user(self.values, dial) for dial in self._motion.itinerary]

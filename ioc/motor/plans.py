@@ -88,9 +88,12 @@ class Planner:
             legs = self._approach(dial)
         self._require_free(legs[0].target - self.status.position)
         if not self.ticket:  # an instrument's move is judged as a whole
-            turn = self._counts(dial - values.backlash * self._has_backlash(dial))  # of a retry
-            self.clearance.require_allowed(*(leg.target for leg in legs), turn, self._counts(dial))
+            self.require_allowed(legs, dial)
         return legs
+
+    def require_allowed(self, legs: list[Leg], dial: float) -> None:
+        turn = self._counts(dial - self._values.backlash * self._has_backlash(dial))  # of a retry
+        self.clearance.require_allowed(*(leg.target for leg in legs), turn, self._counts(dial))
 
     def stations(self) -> list[float]:
         """The dial positions that the move may yet be sent to."""

@@ -156,7 +156,10 @@ class Requests:
         self._require_ready(may_pause=True)
         if self._readback.doubt:
             raise Shortfall(Cause.UNAVAILABLE, "The move was refused")
-        legs = self._motion.planner.legs_to(dial)
+        planner = self._motion.planner
+        legs = planner.legs_to(dial)
+        if planner.ticket:  # which ends with this request, so the motor would go on alone
+            planner.require_allowed(legs, dial)
         self._accept(request, coordinates.to_steps(values, dial))
         coordinates.set_target(values, dial, user)
         self._head_for(legs)

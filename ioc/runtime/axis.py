@@ -115,8 +115,12 @@ class LiveAxis:
 
     def require_free(self, parameter: Parameter, value: Value) -> None:
         """An interlock also holds for what drives the motor past the record. Zero ends that."""
-        if parameter.drives and value and self.motor.bar:
+        if not (parameter.drives and value):
+            return
+        if self.motor.bar:
             raise Refused(self.motor.bar)
+        if rule := self.motor.guarded_by:
+            raise Refused(f"it would get round {rule}. Set its Override first")
 
     async def between_moves(
         self, parameter: Parameter, write: Callable[[], Awaitable[object]]

@@ -26,7 +26,7 @@ GUARDS = tuple("SET SPMG DISP DISA OFF DIR".split())
 _SETTINGS = """HLM LLM DHLM DLLM MRES RDBD VELO VBAS ACCL BDST BVEL BACC DLY RTRY EGU
     DISV CNEN STOP""".split()
 _REQUIRED = (*MOTION, *GUARDS, *_SETTINGS)
-_OPTIONAL = ("SPDB", "IGSET")  # older records lack them
+_OPTIONAL = ("SPDB", "IGSET", "FRAC")  # older or simpler records lack them
 # PVs beside the record: ours and some sites' explanation, and the motor module's automatic power.
 WORDS, AUTO_POWER = "-MsgTxt", ":AutoEnable"
 

@@ -181,7 +181,7 @@ class RemoteMotor:
         # CNEN means nothing without support for it, nor where a move switches the power on.
         switched = int(fields["MSTA"]) & Msta.GAIN_SUPPORT and not fields.get(AUTO_POWER)
         meant = {"VELO": self._loan.own_speed, "CNEN": fields["CNEN"] if switched else 1}
-        for field, value in ({"SPDB": 0, "IGSET": 0} | fields | meant).items():
+        for field, value in ({"SPDB": 0, "IGSET": 0, "FRAC": 1} | fields | meant).items():
             if field in FIELDS:
                 values[field] = value
         values.dial_readback = coordinates.to_dial(values, values.readback)
