@@ -7,6 +7,7 @@ import typer
 
 from ioc.cli.options import Config
 from ioc.cli.output import fail, load_or_exit
+from ioc.config import ConfigError
 from ioc.screens import screens
 from ioc.screens.bob import SIGNATURE
 
@@ -20,9 +21,12 @@ def command(
 ) -> None:
     """Write the Phoebus screens of a beamline, with overview.bob on top."""
     beamline = load_or_exit(config)
-    if not beamline.controllers:
+    if not (beamline.controllers or beamline.instruments or beamline.groups):
         fail(f"{config} names no controllers: give a TOML file that does")
-    files = {output / name: text for name, text in screens(beamline).items()}
+    try:
+        files = {output / name: text for name, text in screens(beamline).items()}
+    except ConfigError as error:
+        fail(error)
     try:
         if foreign := [str(path) for path in files if _is_foreign(path)]:
             advice = "Nothing was written. Move them away, or choose another folder."

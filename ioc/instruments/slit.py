@@ -21,6 +21,7 @@ class Slit(Kinematics):
             Coordinate(f"{direction}:SIZE", None, f"{way} size"),
             Coordinate(f"{direction}:CENTRE", None, f"{way} centre"),
         )
+        self.direction, self.outward = direction, outward
         self._sign = -1.0 if outward else 1.0
 
     def to_virtual(self, reals: Sequence[float]) -> tuple[float, ...]:

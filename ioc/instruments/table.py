@@ -27,6 +27,7 @@ class Table(Kinematics):
         import numpy as np
 
         angles = _angles(jacks)
+        self.jacks = tuple(jacks)
         self.roles = tuple(f"jack{number}" for number in range(1, len(jacks) + 1))
         self.coordinates = (HEIGHT, *angles)
         self._arms = [[z if angle is PITCH else x for angle in angles] for x, z in jacks]

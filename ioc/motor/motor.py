@@ -89,6 +89,16 @@ class Motor:
         return ""
 
     @property
+    def waiting(self) -> str:
+        """For its power or its brake, in words, if a request has yet to set out."""
+        return self._health.waiting
+
+    @property
+    def lacks_power(self) -> bool:
+        """Its power is off, and a request would not switch it on."""
+        return self._health.lacks_power
+
+    @property
     def redefining(self) -> bool:
         return self._motion.redefining
 

@@ -25,6 +25,8 @@ class State(Enum):
     RULE_BROKEN = "Rule broken", Severity.MAJOR
     ALARM = "Alarm", Severity.MAJOR
     RULE_OFF = "Rule off", Severity.MAJOR
+    HELD_BY_BRAKE = "Held by brake", Severity.NO_ALARM
+    POWERING_UP = "Powering up", Severity.NO_ALARM
     SET_MODE = "Set mode", Severity.MINOR
     DISABLED = "Disabled", Severity.MINOR
     POWER_OFF = "Power off", Severity.MINOR
@@ -93,9 +95,9 @@ class Summary:
             true.update(state for state, holds in tests.items() if holds)
         if places := self._positioner:
             true.add(_BY_SEVERITY[places.alarm[1]])
-            if not places.done:
+            if not (places.done or State.POWERING_UP in true):
                 true.add(State.MOVING)
-            elif places.position == BETWEEN:
+            if places.position == BETWEEN and places.done:
                 true.add(State.BETWEEN)
         if State.MOVING in true:
             if State.RULE_OFF in true:
@@ -107,16 +109,19 @@ class Summary:
     def _states_of(self, motor: Member) -> Iterator[State]:
         values, own = motor.values, self._beamline.records.get(motor.name)
         paused = values.go_mode == Spmg.PAUSE
-        moving = values.moving or not (values.done or paused)
+        waiting = own.motor.waiting if own else ""
+        moving = values.moving or not (values.done or paused or waiting)
         tests = {
             State.MAY_BE_MOVING: own and own.motor.may_be_moving,
             State.HOMING: moving and (values["HOMF"] or values["HOMR"]),
             State.MOVING: moving and not motor.offline,
             State.OFFLINE: motor.offline,
             State.ON_SWITCH: values.high_switch or values.low_switch,
+            State.HELD_BY_BRAKE: "the brake" in waiting,
+            State.POWERING_UP: waiting,
             State.SET_MODE: values.calibrating,
             State.DISABLED: values.disabled or values.puts_disabled,
-            State.POWER_OFF: motor.name in self._beamline.axes and not values.powered,
+            State.POWER_OFF: own and own.motor.lacks_power,
             State.STOPPED: values.go_mode == Spmg.STOP,
             State.PAUSED: paused,
             State.HELD_BY_RULE: values.limit_violated and " by the rule " in motor.message,

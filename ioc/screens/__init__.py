@@ -1,29 +1,30 @@
 """Phoebus screens, written from the description of a beamline."""
 
-from itertools import chain
-
 from ioc.config.model import Beamline
-from ioc.screens import row
-from ioc.screens.detail import motor_detail
-from ioc.screens.expert import expert
+from ioc.screens import widgets
+from ioc.screens.bob import Display, reached
+from ioc.screens.controllers import controllers
 from ioc.screens.faults import faults
+from ioc.screens.groups import group_page
+from ioc.screens.kit import Kit
 from ioc.screens.overview import overview
+from ioc.screens.rules import rules
 
 
 def screens(beamline: Beamline) -> dict[str, str]:
-    """Return the text of each file, by its name. The beamline must have a controller."""
-    names_width = row.name_width(beamline)
-    detail = motor_detail()
-    motor_row = row.motor_row(names_width, detail)
-    experts = {name: expert(beamline, config) for name, config in beamline.controllers.items()}
-    tops = {name: pages[0] for name, pages in experts.items()}
-    fault_pages = faults(beamline, names_width)
-    displays = [
-        *overview(beamline, motor_row, row.headings(names_width), tops, fault_pages[0]),
-        motor_row,
-        detail,
-        *chain.from_iterable(experts.values()),
-        *fault_pages,
-    ]
-    by_file = {display.file: display for display in displays}  # controllers of a type share pages
-    return {file: display.to_xml() for file, display in by_file.items()}
+    """Return the text of each file, by its name. Raises ConfigError if a group cannot be made."""
+    kit, links, fault_panel = Kit(beamline), [], None
+    if beamline.controllers:
+        fault_panel = faults(beamline, kit.names_width)
+        links.append(widgets.link("Controllers", "Every axis, by controller", controllers(kit)))
+    if beamline.rules:
+        links.append(widgets.link("Rules", "Whether each rule holds", rules(kit)))
+    for group in beamline.groups:
+        links.append(widgets.link(group.name, "Open this group's PVs", group_page(beamline, group)))
+    found: dict[str, Display] = {}
+    waiting = [overview(kit, links, fault_panel), kit.row, kit.own_tile]  # the last two, to embed
+    for display in waiting:
+        if display.file not in found:  # controllers of a type share pages
+            found[display.file] = display
+            waiting += reached(display.widgets)
+    return {file: display.to_xml() for file, display in found.items()}

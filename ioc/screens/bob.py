@@ -1,7 +1,7 @@
 """Phoebus's .bob file format."""
 
 import xml.etree.ElementTree as ET
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -46,12 +46,19 @@ class Widget:
     y: int = 0
     width: int = 0
     height: int = 0
+    opens: Sequence["Display"] = ()  # the screens that it embeds or links to
+    stand_in: "Widget | None" = None  # lies beneath it, and shows while it is hidden
 
     def at(self, x: int, y: int, width: int | None = None, height: int | None = None) -> Self:
         return replace(self, x=x, y=y, width=width or self.width, height=height or self.height)
 
     def having(self, **properties: object) -> Self:
         return replace(self, properties={**self.properties, **properties})
+
+    def ruled(self, rule: Item) -> Self:
+        rules = self.properties.get("rules", [])
+        assert isinstance(rules, list)
+        return self.having(rules=[*rules, rule])
 
     @property
     def right(self) -> int:
@@ -81,6 +88,13 @@ class Display:
         return f'<?xml version="1.0" encoding="UTF-8"?>\n{SIGNATURE}\n{body}\n'
 
 
+def reached(widgets: Sequence[Widget]) -> Iterator[Display]:
+    """The screens that these widgets lead to in one step."""
+    for widget in widgets:
+        yield from widget.opens
+        yield from reached(widget.children)
+
+
 def literal(text: str) -> str:
     """Text in which Phoebus must not look for macros."""
     return text.replace("$", "\\$")
@@ -88,6 +102,10 @@ def literal(text: str) -> str:
 
 def _add_widgets(parent: ET.Element, widgets: Sequence[Widget]) -> None:
     for widget in widgets:
+        if widget.stand_in:
+            _add_widgets(
+                parent, [widget.stand_in.at(widget.x, widget.y, widget.width, widget.height)]
+            )
         version = _VERSIONS.get(widget.kind, _VERSION)
         element = ET.SubElement(parent, "widget", type=widget.kind, version=version)
         place = {"x": widget.x, "y": widget.y, "width": widget.width, "height": widget.height}
@@ -102,6 +120,9 @@ def _fill(element: ET.Element, value: object) -> None:
         case Font(size, bold):
             style = "BOLD" if bold else "REGULAR"
             ET.SubElement(element, "font", family="Liberation Sans", style=style, size=str(size))
+        case Item(_, content, attributes):  # a property that has attributes of its own
+            element.attrib.update(attributes)
+            _fill(element, content)
         case Mapping():
             for tag, content in value.items():
                 _fill(ET.SubElement(element, tag), content)

@@ -1,11 +1,10 @@
-"""All of one axis's controls."""
+"""One axis's everyday controls."""
 
 from ioc.motor.fields import FIELDS, Msta
-from ioc.screens import parts, style, widgets
+from ioc.screens import locks, parts, style, widgets
 from ioc.screens.bob import Display, Widget
 from ioc.screens.layout import (
     CARD_TOP,
-    Columns,
     Line,
     across,
     bottom,
@@ -16,12 +15,15 @@ from ioc.screens.layout import (
     unit_label,
 )
 from ioc.screens.parts import AXIS, field
+from ioc.screens.setup import CARD, FORM, entry_line, motor_setup
 from ioc.screens.style import GAP, PITCH, TIGHT
-from ioc.screens.widgets import Align, Format, confirmed
+from ioc.screens.widgets import Align
 
-_FORM = Columns(caption=104, control=96, unit=56)
-_CARD = _FORM.width + 2 * GAP
-_WIDE = 2 * _CARD + GAP
+# The macros that name the page of what drives the axis, and the button that opens it.
+PAGE, PAGE_NAME = "PAGE", "PAGE_NAME"
+
+_HALF = (FORM.width - TIGHT) // 2
+_WIDE = 2 * CARD + GAP
 _WIDTH = 2 * _WIDE + GAP
 
 _STATUS_BITS = (
@@ -45,43 +47,39 @@ _STATUS_BITS = (
 def motor_detail() -> Display:
     banner = parts.axis_banner(_WIDTH).at(GAP, GAP)
     top = banner.bottom + GAP
-    middle = down(_WIDE + 2 * GAP, top, [_move(), _calibration()])
-    right = down(middle[0].right + GAP, top, [_speeds(), _backlash()])
-    position, status = _position(), _status()
-    spare = bottom(right) - top - position.height - status.height - 2 * GAP
-    left = down(GAP, top, [position, _plot(spare), status])
-    return screen("motor_detail.bob", AXIS, [banner, *left, *middle, *right])
-
-
-def _entry(caption: str, name: str, tip: str, unit: Widget) -> Line:
-    return Line(caption, widgets.entry(field(name), tip), unit)
+    middle = down(_WIDE + 2 * GAP, top, [_move(), _home(), _further()])
+    right = down(middle[0].right + GAP, top, [_speeds(), _encoder()])
+    status = _status().at(middle[0].x, bottom([*middle, *right]) + GAP)
+    position = _position()
+    left = down(GAP, top, [position, _plot(status.bottom - top - position.height - GAP)])
+    return screen("motor_detail.bob", AXIS, [banner, *left, *middle, *right, status])
 
 
 def _position() -> Widget:
     def entries(names: str, tip: str) -> list[Widget]:
         return [widgets.entry(field(name), tip) for name in names.split()]
 
-    def limits(names: str, raw: str, tip: str) -> list[Widget]:
-        return [*entries(names, tip), widgets.figure(field(raw), f"{tip}, in steps")]
+    def limits(names: str, tip: str) -> list[Widget]:
+        return [widgets.figure(field(name), f"{tip}; Setup changes it") for name in names.split()]
 
     systems = ("User", "Dial", "Raw steps")
     table = {
-        "High limit": limits("HLM DHLM", "RHLM", "High soft limit"),
+        "High limit": limits("HLM DHLM RHLM", "High soft limit"),
         "Readback": [
             widgets.figure(field(name), "Where the axis is", style.STRONG)
             for name in ("RBV", "DRBV", "RRBV")
         ],
         "Target": entries("VAL DVAL RVAL", "The target: type a position and press Enter"),
-        "Low limit": limits("LLM DLLM", "RLLM", "Low soft limit"),
+        "Low limit": limits("LLM DLLM RLLM", "Low soft limit"),
     }
     inner = _WIDE - 2 * GAP
-    left = GAP + _FORM.caption + TIGHT
-    column = (inner - _FORM.caption) // len(systems) - TIGHT
+    left = GAP + FORM.caption + TIGHT
+    column = (inner - FORM.caption) // len(systems) - TIGHT
     heads = [widgets.label(text, style.SMALL, style.MUTED, Align.CENTRE) for text in systems]
     content = across(left, CARD_TOP - TIGHT, [(head, column) for head in heads], 16)
     y = CARD_TOP + 2 * GAP
     for caption, cells in table.items():
-        line = [(widgets.label(caption), _FORM.caption), *((cell, column) for cell in cells)]
+        line = [(widgets.label(caption), FORM.caption), *((cell, column) for cell in cells)]
         content += across(GAP, y, line)
         y += PITCH
     y += TIGHT
@@ -97,7 +95,11 @@ def _position() -> Widget:
 
 
 def _plot(height: int) -> Widget:
-    traces = [("Target", field("VAL"), style.MUTED), ("Readback", field("RBV"), style.MOTION)]
+    def rounded(name: str) -> str:
+        """Or the scale would spread a difference in the sixteenth digit over the whole plot."""
+        return f"=round('{field(name)}' * 1e9) / 1e9"
+
+    traces = [("Target", rounded("VAL"), style.MUTED), ("Readback", rounded("RBV"), style.MOTION)]
     chart = widgets.chart("VAL and RBV in the last minute", traces)
     return card(
         "Last minute", [chart.at(GAP, CARD_TOP, _WIDE - 2 * GAP, height - CARD_TOP - GAP)], _WIDE
@@ -116,108 +118,91 @@ def _status() -> Widget:
 
 
 def _move() -> Widget:
-    def home(name: str, way: str) -> Widget:
-        tip = f"Search for home in the {way} direction, and define the position there"
-        question = (
-            f"Home {AXIS}?\nIt may run to a limit switch, and its position will be redefined."
-        )
-        return confirmed(widgets.button(f"Home {way}", field(name), tip), question)
-
     def jog(sign: str, name: str, way: str) -> Widget:
         tip = f"Move {way} until the button is let go"
         return widgets.jog_button(f"Hold to jog {sign}", field(name), tip)
 
-    half = (_FORM.width - TIGHT) // 2
-    nudge, step = 64, _FORM.width - 2 * (64 + TIGHT)
+    nudge, step = 64, FORM.width - 2 * (64 + TIGHT)
     go_mode = widgets.choice(
         field("SPMG"), "Stop bars motion. Pause holds it. Move allows one move, and Go all"
     )
     lines = [
         list(zip(parts.tweak(), (nudge, step, nudge), strict=True)),
         [
-            (jog("\N{MINUS SIGN}", "JOGR", "down"), half),
-            (jog("+", "JOGF", "up"), half),
+            (jog("\N{MINUS SIGN}", "JOGR", "down"), _HALF),
+            (jog("+", "JOGF", "up"), _HALF),
         ],
-        [(home("HOMR", "reverse"), half), (home("HOMF", "forward"), half)],
     ]
     content = [w for n, line in enumerate(lines) for w in across(GAP, CARD_TOP + n * PITCH, line)]
-    power = confirmed(
-        widgets.choice(field("CNEN"), "The motor's power, where the controller can switch it"),
-        f"Switch the power of {AXIS}?\nWithout power a motor does not hold its load.",
-    )
+    leave = widgets.button("Leave Set mode", field("SUSE"), "A new target moves the axis again")
     switch = FIELDS["CNEN"].choices  # _able has them the other way round
     rest = [
-        _entry("Move by", "RLV", "A move relative to the target", parts.units()),
-        _entry("Smallest move", "SPDB", "A shorter move is not made", parts.units()),
+        entry_line("Move by", "RLV", "A move relative to the target", parts.units()),
         Line("", go_mode),
         Line(
             "Commands",
             widgets.choice(f"{AXIS}_able", "Disable stops the axis and bars puts", switch),
         ),
-        Line("Motor power", power),
+        Line("", widgets.button("Target = readback", field("SYNC"), "Nothing moves")),
+        Line("", widgets.shown_if(leave.having(background_color=style.WARNING), field("SET"))),
     ]
-    content += form(rest, _FORM, y=CARD_TOP + len(lines) * PITCH)
-    return card("Move", content, _CARD)
+    content += form(rest, FORM, y=CARD_TOP + len(lines) * PITCH)
+    return card("Move", content, CARD)
+
+
+def _home() -> Widget:
+    def home(name: str, way: str) -> Widget:
+        tip = f"Search for home in the {way} direction, and define the position there"
+        return locks.armed(widgets.button(f"Home {way}", field(name), tip))
+
+    arm = locks.arm("Arm homing", "Homing may run to a limit switch, and redefines the position")
+    buttons = [(home("HOMR", "reverse"), _HALF), (home("HOMF", "forward"), _HALF)]
+    content = [*form([Line("", arm)], FORM), *across(GAP, CARD_TOP + PITCH, buttons)]
+    return card("Home", content, CARD)
+
+
+def _further() -> Widget:
+    links = [
+        widgets.link("Setup", "Calibration, limits, scale, backlash and power", motor_setup()),
+        widgets.link(
+            f"$({PAGE_NAME}=Overview)", "Open what drives this axis", f"$({PAGE}=overview.bob)"
+        ),
+    ]
+    content = across(GAP, GAP, [(link, _HALF) for link in links])
+    return widgets.panel("Links", content, CARD, bottom(content) + GAP)
 
 
 def _speeds() -> Widget:
     speed = parts.units("/s")
     actual = widgets.figure(f"{AXIS}:ActualVelocity", "The speed as the controller can run it")
     lines = [
-        _entry("Speed", "VELO", "The speed of a move", speed),
+        entry_line("Speed", "VELO", "The speed of a move", speed),
         Line("Actual speed", actual, speed),
-        _entry("Top speed", "VMAX", "The limit of all speeds", speed),
-        _entry("Start speed", "VBAS", "The speed at which a ramp starts", speed),
-        _entry("Ramp time", "ACCL", "The time to reach speed", unit_label("s")),
-        _entry("Jog speed", "JVEL", "The speed of a jog", speed),
-        _entry("Jog ramp", "JAR", "The acceleration of a jog", parts.units("/s²")),
-        _entry("Home speed", "HVEL", "The speed of the search for home", speed),
+        entry_line("Ramp time", "ACCL", "The time to reach speed", unit_label("s")),
+        entry_line("Jog speed", "JVEL", "The speed of a jog", speed),
     ]
-    return card("Speeds", form(lines, _FORM), _CARD)
+    return card("Speeds", form(lines, FORM), CARD)
 
 
-def _calibration() -> Widget:
-    blank = unit_label("")
-    mode = widgets.choice(
-        field("SET"), "In Set, a new target redefines the position: nothing moves"
-    )
-    frozen = widgets.choice(field("FOFF"), "Frozen makes Set change the dial, and not the offset")
-    direction = confirmed(
-        widgets.choice(field("DIR"), "Whether user positions rise with dial positions"),
-        f"Change the direction of {AXIS}?\nThe same target will then mean another place.",
-    )
-    step = widgets.entry(field("MRES"), "The length of one raw step")
-    text = widgets.entry(field("DESC"), "What the axis is, in words")
-    lines = [
-        Line("Mode", mode),
-        _entry("Offset", "OFF", "User position less dial position", parts.units()),
-        Line("Offset is", frozen),
-        Line("Direction", direction),
-        Line("Resolution", step.having(format=Format.SIGNIFICANT, precision=6), parts.units()),
-        _entry("Units", "EGU", "The name of the units; it converts nothing", blank),
-        _entry("Decimals", "PREC", "Open a screen again to see a change", blank),
-        Line("Description", text),
-        Line("", widgets.button("Target = readback", field("SYNC"), "Nothing moves")),
-    ]
-    return card("Calibration", form(lines, _FORM), _CARD)
+def _encoder() -> Widget:
+    def figure(caption: str, name: str, tip: str, unit: Widget) -> Line:
+        return Line(caption, widgets.figure(field(name), tip), unit)
 
-
-def _backlash() -> Widget:
-    blank, seconds = unit_label(""), unit_label("s")
+    steps, blank, error = unit_label("steps"), unit_label(""), f"{AXIS}-FollowingError"
+    # NaN equals nothing, and bitAND does not work on MSTA.
+    lag = f"""='{error}' == '{error}' ? '{error}' : "none\""""
+    status = f"'{field('MSTA')}'"
+    has_encoder = f"floor({status} / {Msta.PRESENT}) - 2 * floor({status} / {2 * Msta.PRESENT})"
+    reading = f"""={has_encoder} ? '{field("REP")}' : "none\""""
     missed = widgets.lamp(field("MISS"), "Lit if the retries ran out", style.WARNING)
     lines = [
-        _entry("Backlash", "BDST", "The length and direction of the last approach", parts.units()),
-        _entry("Its speed", "BVEL", "The speed of the last approach", parts.units("/s")),
-        _entry("Its ramp time", "BACC", "The time to reach the backlash speed", seconds),
-        _entry("Settling time", "DLY", "The wait after each motion", seconds),
-        _entry("Tolerance", "RDBD", "A move that ends further off is retried", parts.units()),
-        _entry("Most retries", "RTRY", "0 turns retries off", blank),
+        figure("Counter", "RMP", "The controller's own count", steps),
         Line(
-            "Retries made",
-            widgets.figure(field("RCNT"), "In the last move"),
-            missed.having(on_label="Missed"),
+            "Encoder", widgets.figure(reading, f"{field('REP')}\nThe controller's encoder"), steps
         ),
-        _entry("Retry fraction", "FRAC", "The share of the distance that is moved", blank),
-        Line("Retry mode", widgets.menu(field("RMOD"), "How the retries shrink")),
+        figure("Outside encoder", "URIP", "Whether the readback comes from the PV in RDBL", blank),
+        Line("Following error", widgets.figure(lag, f"{error}\nHow far the stage lags"), steps),
+        figure("Still to go", "DIFF", "The dial target less the dial readback", parts.units()),
+        figure("Retries made", "RCNT", "In the last move", missed.having(on_label="Missed")),
     ]
-    return card("Backlash and retries", form(lines, _FORM), _CARD)
+    return card("Readback", form(lines, FORM), CARD)

@@ -1,14 +1,15 @@
 """The expert screens, made from the drivers' declarations of their parameters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from drivers.contract import Access, Configurable, Parameter
 from drivers.links.link import Links
 from ioc.config.model import Beamline, ControllerConfig
 from ioc.motor.fields import Kind
 from ioc.pvs.parameters import kind_of
-from ioc.screens import names, parts, style, widgets
+from ioc.screens import locks, names, parts, style, widgets
 from ioc.screens.bob import Display, Widget, literal
 from ioc.screens.layout import (
     CARD_TOP,
@@ -41,8 +42,12 @@ _NARROWEST = Columns(caption=128, control=128, unit=44)
 _TEXT_LINE = 16
 
 
-def expert(beamline: Beamline, config: ControllerConfig) -> list[Display]:
-    """One controller's screen, with tabs for itself and for each axis; then the tabs' pages."""
+class Expert(NamedTuple):
+    whole: Display  # with tabs for the controller and for each axis
+    axis_pages: Mapping[str, Display]  # by the axis's name
+
+
+def expert(beamline: Beamline, config: ControllerConfig) -> Expert:
     # Only an instance knows which of its type's parameters it has. Making one does no I/O.
     controller = config.driver(config.settings, Links())
     columns = _columns([*config.driver.parameters, *config.driver.axis_type.parameters])
@@ -50,21 +55,25 @@ def expert(beamline: Beamline, config: ControllerConfig) -> list[Display]:
     def page(role: str, stem: str, top: Widget, owner: Configurable) -> Display:
         usual = owner.parameters == type(owner).parameters
         variant = "" if usual else " ".join(parameter.name for parameter in owner.parameters)
-        cards = down(GAP, GAP, [top, *_cards(stem, owner.parameters, columns)])
-        return screen(names.file_name(role, config.kind, variant), stem, cards)
+        risky = any(each.dangerous and each.writable for each in owner.parameters)
+        bar = [locks.bar("the dangerous parameters", top.width)] if risky else []
+        cards = down(GAP, GAP, [top, *bar, *_cards(stem, owner.parameters, columns)])
+        return screen(names.file_name(role, config.kind, variant), f"{stem} expert", cards)
 
     own = page("controller", CONTROLLER, _link_health(columns), controller)
     listed = [("Controller", own, names.controller_macros(beamline, config.name))]
     top = parts.axis_banner(_inner_width(columns) + 2 * GAP)
-    for axis in names.axes_of(beamline, config.name):
-        macros = names.axis_macros(beamline, axis)
+    axis_pages = {}
+    for n, axis in enumerate(names.axes_of(beamline, config.name), 1):
+        macros = {**names.axis_macros(beamline, axis.name), locks.TAB: str(n)}
         owner = controller.add_axis(axis.channel, axis.parameters)
-        listed.append((macros["M"], page("axis", parts.AXIS, top, owner), macros))
+        axis_pages[axis.name] = page("axis", parts.AXIS, top, owner)
+        listed.append((macros["M"], axis_pages[axis.name], macros))
     tabs = widgets.tabs(listed).at(GAP, parts.BANNER_HEIGHT + 2 * GAP)
     title = f"{config.name}: {literal(config.driver.title)}"
     banner = parts.ioc_banner(title, beamline.prefix, tabs.width, [])
     whole = screen(names.file_name("expert", config.name), title, [*banner, tabs])
-    return [whole, *(shown for _, shown, _ in listed)]
+    return Expert(whole, axis_pages)
 
 
 def _link_health(columns: Columns) -> Widget:
@@ -131,11 +140,10 @@ def _text_line(stem: str, parameter: Parameter, columns: Columns, y: int) -> lis
 def _line(stem: str, parameter: Parameter) -> Line:
     caption = _caption(parameter)
     control = _control(f"{stem}:{parameter.pv_name}", parameter)
-    if parameter.dangerous and parameter.writable:
-        verb = caption if control.kind == "action_button" else f"{caption}: write the new value"
-        control = widgets.confirmed(control, f"{stem}\n{verb}?\n\n{literal(parameter.help)}")
     # A border shows that the controller did not answer, so that the value is stale.
     control = control.having(border_alarm_sensitive=True)
+    if parameter.dangerous and parameter.writable:
+        control = locks.locked(control)
     if control.kind == "action_button":
         return Line("", control)
     return Line(caption, control, unit_label(literal(parameter.unit)))
@@ -154,9 +162,6 @@ def _control(pv: str, parameter: Parameter) -> Widget:
         return widgets.menu(pv, tip)
     if parameter.choices:
         return widgets.menu(pv, tip, [str(choice) for choice in parameter.choices])
-    if parameter.dangerous:
-        # A text entry cannot ask before it writes, but a menu that takes typing can.
-        return widgets.menu(pv, tip, []).having(editable=True, font=style.SMALL)
     if is_text:
         return widgets.entry(pv, tip).having(format=Format.STRING)
     return widgets.entry(pv, tip)

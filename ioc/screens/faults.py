@@ -12,7 +12,7 @@ _COLUMN = 104
 _HEADINGS = ("True steps", "Counted steps", "Stage", "Cable", "Loss rate", "Power")
 
 
-def faults(beamline: Beamline, names_width: int) -> list[Display]:
+def faults(beamline: Beamline, names_width: int) -> Display:
     title = f"{beamline.prefix} Simulated faults".strip()
     labels = [widgets.label(text, style.SMALL, style.MUTED, Align.CENTRE) for text in _HEADINGS]
     left = GAP + names_width + parts.LAMP_WIDTH + 2 * TIGHT
@@ -32,7 +32,7 @@ def _section(beamline: Beamline, controller: str, names_width: int) -> Widget:
         start = [(name, names_width), (state, parts.LAMP_WIDTH)]
         return across(GAP, TIGHT + n * PITCH, [*start, *((cell, _COLUMN) for cell in cells)])
 
-    stem = names.controller_stem(beamline, controller)
+    stem = names.stem(beamline, controller)
     controls = (
         _fault("Unplug", "Unplugged", f"{stem}:Sim:Unplug", "Pull the cable, or put it back"),
         widgets.entry(f"{stem}:Sim:LossRate", "The fraction of messages lost or garbled, 0 to 1"),

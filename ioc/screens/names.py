@@ -22,16 +22,17 @@ def channel(name: str) -> str:
     return f"ca://{name}" if name.startswith("=") or "://" in name else name
 
 
-def axis_macros(beamline: Beamline, axis: AxisConfig) -> Macros:
-    return _split(beamline.prefix, axis.name, "M")
+def axis_macros(beamline: Beamline, name: str) -> Macros:
+    return _split(beamline.prefix, name, "M")
+
+
+def stem(beamline: Beamline, name: str) -> str:
+    """The start of the PVs of a controller, an instrument or a rule."""
+    return channel(beamline.prefix + name)
 
 
 def controller_macros(beamline: Beamline, name: str) -> Macros:
     return _split(beamline.prefix, beamline.prefix + name, "C")
-
-
-def controller_stem(beamline: Beamline, name: str) -> str:
-    return channel(beamline.prefix + name)
 
 
 def axes_of(beamline: Beamline, controller: str) -> list[AxisConfig]:

@@ -1,4 +1,4 @@
-"""Screens with a section for each controller, in pages if they would not fit on a monitor."""
+"""Screens that would not fit on a monitor: in pages by controller, or scrolled."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,10 +11,11 @@ from ioc.screens.layout import bottom, down, screen
 from ioc.screens.style import CONTROL, GAP, PITCH, TIGHT
 from ioc.screens.widgets import Tab
 
-PAGE_HEIGHT = 820  # with the banner and Phoebus's own bars, this fits in 1080 pixels
+PAGE_HEIGHT = 808  # with the banner and Phoebus's own bars, this fits in 1080 pixels
 
 _TOP = parts.BANNER_HEIGHT + 2 * GAP
 _LAMP_WIDTH = 64
+_SCROLL_BAR = 20
 
 
 class Section(NamedTuple):
@@ -29,8 +30,8 @@ def paged(
     banner: Callable[[int], list[Widget]],
     headings: Sequence[Widget],
     sections: Sequence[Section],
-) -> list[Display]:
-    """Return the screen, then its pages. Its banner, with stop-all, is never scrolled away."""
+) -> Display:
+    """The screen's banner, with stop-all, is never scrolled away."""
 
     def body(page: Sequence[Section], x: int, y: int) -> list[Widget]:
         heads = [heading.at(x + heading.x, y) for heading in headings]
@@ -39,7 +40,7 @@ def paged(
     pages = _fill_pages(sections)
     if len(pages) == 1:
         content = [*banner(sections[0].panel.width), *body(sections, GAP, _TOP)]
-        return [screen(f"{stem}.bob", title, content)]
+        return screen(f"{stem}.bob", title, content)
     files = [
         screen(f"{stem}_{n}.bob", title, body(page, 0, 0), margin=0)
         for n, page in enumerate(pages, 1)
@@ -52,7 +53,17 @@ def paged(
         _page_state(beamline, page).at(GAP, _TOP + n * PITCH, _LAMP_WIDTH, CONTROL)
         for n, page in enumerate(pages)
     ]
-    return [screen(f"{stem}.bob", title, [*banner(tabs.right - GAP), *lamps, tabs]), *files]
+    return screen(f"{stem}.bob", title, [*banner(tabs.right - GAP), *lamps, tabs])
+
+
+def scrolled(file: str, title: str, banner: Sequence[Widget], body: Sequence[Widget]) -> Display:
+    """`body` is placed from 0, 0. If it is too tall it scrolls, beneath a banner that does not."""
+    top = bottom(banner) + GAP
+    if bottom(body) <= PAGE_HEIGHT:
+        return screen(file, title, [*banner, *(w.at(GAP + w.x, top + w.y) for w in body)])
+    whole = screen(f"scrolled_{file}", title, body, margin=0)
+    window = widgets.embed("Page", whole, {}).at(GAP, top, whole.width + _SCROLL_BAR, PAGE_HEIGHT)
+    return screen(file, title, [*banner, window])
 
 
 def _fill_pages(sections: Sequence[Section]) -> list[list[Section]]:
@@ -75,17 +86,16 @@ def _page_name(page: Sequence[Section]) -> str:
 def _page_state(beamline: Beamline, page: Sequence[Section]) -> Widget:
     """So that nothing goes wrong unseen on a page that is out of view."""
     controllers = [section.controller for section in page]
-    links = [f"{names.controller_stem(beamline, name)}:Connected" for name in controllers]
+    links = [f"{names.stem(beamline, name)}:Connected" for name in controllers]
     axes = [names.channel(axis.name) for axis in beamline.axes if axis.controller in controllers]
 
-    def any_axis(test: str) -> str:
-        return " || ".join(test.format(axis) for axis in axes) or "0"
-
-    states = (
-        (" || ".join(f"!'{link}'" for link in links), "Link", style.ALARM),
-        (any_axis(f"'{{}}.SEVR' >= {Severity.MAJOR}"), "Alarm", style.ALARM),
-        (any_axis("!'{}.DMOV'"), "Moving", style.MOTION),
-        (any_axis("'{}.SEVR'"), "Warning", style.WARNING),
-    )
-    tip = "The most urgent state on this page, from Connected, SEVR and DMOV"
+    worst = "highestSeverity({})".format(", ".join(f"'{axis}-State'" for axis in axes))
+    states = [(" || ".join(f"!'{link}'" for link in links), "Link", style.ALARM)]
+    if axes:
+        states += [
+            (f"{worst} >= {Severity.MAJOR}", "Alarm", style.ALARM),
+            (" || ".join(f"!'{axis}.DMOV'" for axis in axes), "Moving", style.MOTION),
+            (worst, "Warning", style.WARNING),
+        ]
+    tip = "The most urgent state on this page, from Connected, State and DMOV"
     return widgets.state_lamp("Page", tip, links[0], states, "")

@@ -1,16 +1,18 @@
-"""One axis in one row, to embed."""
+"""One axis in one row, to embed: a wide one, and a shorter one for the instruments' screens."""
 
 from ioc.config.model import Beamline
 from ioc.screens import parts, style, widgets
 from ioc.screens.bob import Display, Widget
 from ioc.screens.layout import across
-from ioc.screens.parts import AXIS, field
+from ioc.screens.parts import AXIS
 from ioc.screens.style import CONTROL, GAP, TIGHT
 from ioc.screens.widgets import Align
 
 HEIGHT = 48
-_NAME, _SWITCH, _READBACK, _UNITS, _TARGET, _NUDGE, _STEP = 192, 12, 120, 48, 96, 28, 72
-_BUTTON, _MESSAGE = 60, 480
+_NAME, _SWITCH, _READBACK, _UNITS = 192, 12, 108, 60
+_TARGET, _NUDGE, _STEP = 96, 28, parts.STEP_WIDTH
+_LINE_NAME = 180
+_BUTTON, _MESSAGE = 60, 460
 _POSITION = _READBACK + TIGHT + _UNITS
 _TWEAK = 2 * (_NUDGE + TIGHT) + _STEP
 
@@ -32,7 +34,7 @@ def motor_row(names_width: int, detail: Display) -> Display:
         widgets.label(AXIS, style.STRONG).at(x["Axis"], TIGHT, names_width, 20),
         parts.description().at(x["Axis"], CONTROL, names_width, 16),
         parts.axis_state().at(x["State"], middle, parts.LAMP_WIDTH, CONTROL),
-        *_position(x["Position and limits"]),
+        *position(x["Position and limits"]),
         parts.target().at(x["Target"], middle, _TARGET, CONTROL),
         *across(x["Step"], middle, zip(parts.tweak(), (_NUDGE, _STEP, _NUDGE), strict=True)),
         *across(x[""], middle, [(parts.stop(), _BUTTON), (more, _BUTTON)]),
@@ -40,6 +42,26 @@ def motor_row(names_width: int, detail: Display) -> Display:
     ]
     width = content[-1].right + GAP
     return Display("motor_row.bob", AXIS, width, HEIGHT, style.CARD, content)
+
+
+def motor_line(detail: Display | None) -> Display:
+    """With no STOP: its instrument has that. A motor of another IOC has no `detail`."""
+    x, middle = _columns(_LINE_NAME), (HEIGHT - CONTROL) // 2
+    name = widgets.label(AXIS, style.TINY, style.MUTED).having(tooltip=AXIS)
+    lamp = parts.axis_state() if detail else parts.remote_state()
+    content = [
+        parts.title().at(x["Axis"], TIGHT, _LINE_NAME, 20),
+        name.at(x["Axis"], CONTROL, _LINE_NAME, 16),
+        lamp.at(x["State"], middle, parts.LAMP_WIDTH, CONTROL),
+        *position(x["Position and limits"]),
+        parts.target().at(x["Target"], middle, _TARGET, CONTROL),
+        *across(x["Step"], middle, zip(parts.tweak(), (_NUDGE, _STEP, _NUDGE), strict=True)),
+    ]
+    if detail:
+        more = widgets.link("More", "Open all of this axis's controls", detail)
+        content.append(more.at(x[""], middle, _BUTTON, CONTROL))
+    file = "motor_line.bob" if detail else "remote_line.bob"
+    return Display(file, AXIS, x[""] + _BUTTON + GAP, HEIGHT, style.CARD, content)
 
 
 def headings(names_width: int) -> list[Widget]:
@@ -69,11 +91,11 @@ def _columns(names_width: int) -> dict[str, int]:
     return lefts
 
 
-def _position(x: int) -> list[Widget]:
+def position(x: int) -> list[Widget]:
     """The readback over a bar of the travel and the soft limits, between the two switches."""
     inner, half, middle = x + _SWITCH + TIGHT, (_POSITION - TIGHT) // 2, (HEIGHT - CONTROL) // 2
-    low = _soft_limit("LLM", "Low soft limit", "No soft limits", Align.LEFT)
-    high = _soft_limit("HLM", "High soft limit", "", Align.RIGHT)
+    low = parts.soft_limit("LLM", "No soft limits", Align.LEFT)
+    high = parts.soft_limit("HLM", "", Align.RIGHT)
     switches = [(parts.switch("LLS"), _SWITCH), (None, _POSITION), (parts.switch("HLS"), _SWITCH)]
     return [
         *across(x, middle, switches),
@@ -83,9 +105,3 @@ def _position(x: int) -> list[Widget]:
         parts.travel("RBV", "readback", style.PRESSED).at(inner, 26, _POSITION, 6),
         *across(inner, 32, [(low, half), (high, half)], 14),
     ]
-
-
-def _soft_limit(name: str, tip: str, if_none: str, align: Align) -> Widget:
-    has_limits = f"'{field('DLLM')}' || '{field('DHLM')}'"
-    formula = f"={has_limits} ? '{field(name)}' : \"{if_none}\""
-    return widgets.readout(formula, f"{field(name)}\n{tip}", style.TINY, style.MUTED, align)

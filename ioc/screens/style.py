@@ -19,6 +19,7 @@ CLEAR = Colour(0, 0, 0, alpha=0)
 MOTION = Colour(20, 100, 195)
 PALE_MOTION = Colour(130, 185, 250)  # under text that stays black
 WARNING = Colour(255, 193, 70)
+PALE_WARNING = Colour(250, 233, 196)
 ALARM = Colour(200, 36, 36)
 INVALID = Colour(170, 30, 170)  # Phoebus's own borders use magenta for a value in doubt
 

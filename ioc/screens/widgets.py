@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from enum import IntEnum
 
 from ioc.screens import style
-from ioc.screens.bob import Colour, Display, Font, Item, Widget
+from ioc.screens.bob import Colour, Display, Font, Item, Widget, literal
 
 Macros = Mapping[str, str]
 Tab = tuple[str, Display, Macros]
@@ -22,6 +22,7 @@ class Format(IntEnum):
     SIGNIFICANT = 11
 
 
+_OPEN = {"type": "open_display"}
 _MIDDLE = 1
 _PUSH = 1  # a bool button's mode
 _NO_FRAME = 3  # a group's style
@@ -74,11 +75,14 @@ def menu(pv: str, tip: str, items: Sequence[str] | None = None) -> Widget:
     return _listing(widget, items)
 
 
-def button(text: str, pv: str, tip: str) -> Widget:
-    """Writes 1."""
-    write = {"description": text, "pv_name": "$(pv_name)", "value": 1}
-    actions = [Item("action", write, {"type": "write_pv"})]
+def button(text: str, pv: str, tip: str, value: object = 1) -> Widget:
+    actions = [write(text, "$(pv_name)", value)]
     return _on_pv("action_button", pv, tip, actions=actions, **_button_face(text))
+
+
+def write(description: str, pv: str, value: object) -> Item:
+    content = {"description": description, "pv_name": pv, "value": value}
+    return Item("action", content, {"type": "write_pv"})
 
 
 def stop_button(text: str, pv: str, tip: str) -> Widget:
@@ -96,25 +100,25 @@ def jog_button(text: str, pv: str, tip: str) -> Widget:
     return toggle(text, "Jogging", pv, tip, style.PALE_MOTION).having(mode=_PUSH)
 
 
-def link(text: str, tip: str, screen: Display) -> Widget:
+def link(text: str, tip: str, screen: Display | str, macros: Macros | None = None) -> Widget:
     """Opens a window, so that the screen with the button, and its STOP, stay in view."""
-    action = {"description": tip, "file": screen.file, "target": "window"}
-    actions = [Item("action", action, {"type": "open_display"})]
-    return Widget("action_button", text, {"actions": actions, "tooltip": tip, **_button_face(text)})
+    file, opens = (screen, ()) if isinstance(screen, str) else (screen.file, (screen,))
+    action: dict[str, object] = {"description": tip, "file": file, "target": "window"}
+    actions = [Item("action", action | ({"macros": macros} if macros else {}), _OPEN)]
+    properties = {"actions": actions, "tooltip": tip, **_button_face(text)}
+    return Widget("action_button", text, properties, opens=opens)
 
 
-def confirmed(widget: Widget, question: str) -> Widget:
-    if widget.kind == "action_button":
-        widget = widget.having(text=f"{widget.properties['text']} \N{HORIZONTAL ELLIPSIS}")
-    return widget.having(show_confirm_dialog=True, confirm_message=question)
+def only_if(widget: Widget, prop: str, pv: str, value: bool = True) -> Widget:
+    """The property has this value only while the PV is connected and 1."""
+    test = Item("exp", {"value": value}, {"bool_exp": "pv0 == 1"})
+    attributes = {"name": prop.title(), "prop_id": prop, "out_exp": "false"}
+    rule = Item("rule", [test, Item("pv_name", pv)], attributes)
+    return widget.having(**{prop: not value}).ruled(rule)
 
 
 def shown_if(widget: Widget, pv: str) -> Widget:
-    """Hidden unless the PV is connected and 1."""
-    test = Item("exp", {"value": True}, {"bool_exp": "pv0 == 1"})
-    attributes = {"name": "Show", "prop_id": "visible", "out_exp": "false"}
-    rule = Item("rule", [test, Item("pv_name", pv)], attributes)
-    return widget.having(visible=False, rules=[rule])
+    return only_if(widget, "visible", pv)
 
 
 def lamp(pv: str, tip: str, colour: Colour, text: str = "", bit: int = -1) -> Widget:
@@ -131,13 +135,35 @@ def state_lamp(
     comparison hides; so the PV `alive` is tested by itself first, and its NaN is shown as state 0.
     """
     tests = "".join(f"{condition} ? {n} : " for n, (condition, _, _) in enumerate(states, 2))
-    formula = f"='{alive}' * 0 ? 0 : {tests}1"
-    faces = [("No IOC", style.INVALID), (otherwise, style.UNLIT), *(state[1:] for state in states)]
+    faces = [(otherwise, style.UNLIT), *(state[1:] for state in states)]
+    return _lamp_of_faces(name, tip, f"='{alive}' * 0 ? 0 : {tests}1", faces)
+
+
+def word_lamp(pv: str, tip: str, colours: Mapping[str, Colour]) -> Widget:
+    """Shows a text PV on the colour of its words."""
+    tests = "".join(f"{says(pv, words)} ? {n} : " for n, words in enumerate(colours, 1))
+    faces = [(literal(words), colour) for words, colour in colours.items()]
+    return _lamp_of_faces(pv, f"{pv}\n{tip}", f"={tests}0", faces)
+
+
+def says(pv: str, words: str) -> str:
+    return f"strEqual('{pv}', {quoted(words)})"
+
+
+def quoted(text: str) -> str:
+    """A text in a formula."""
+    return '"' + literal(text).replace('"', '\\"') + '"'
+
+
+def _lamp_of_faces(
+    name: str, tip: str, formula: str, faces: Sequence[tuple[str, Colour]]
+) -> Widget:
+    """The faces count from 1. Any other value, and none at all, mean that the IOC is away."""
     items = [
         Item("state", {"value": n, "label": text, "color": colour})
-        for n, (text, colour) in enumerate(faces)
+        for n, (text, colour) in enumerate(faces, 1)
     ]
-    fallback = {"fallback_label": faces[0][0], "fallback_color": faces[0][1]}
+    fallback = {"fallback_label": "No IOC", "fallback_color": style.INVALID}
     properties = {"pv_name": formula, "tooltip": tip, "border_alarm_sensitive": False}
     return Widget(
         "multi_state_led", name, {**properties, "states": items, **fallback, **_lamp_face()}
@@ -180,7 +206,9 @@ def panel(name: str, children: Sequence[Widget], width: int, height: int) -> Wid
 
 def embed(name: str, screen: Display, macros: Macros) -> Widget:
     properties = {"file": screen.file, "macros": macros}
-    return Widget("embedded", name, properties, width=screen.width, height=screen.height)
+    return Widget("embedded", name, properties, opens=[screen]).at(
+        0, 0, screen.width, screen.height
+    )
 
 
 def tabs(pages: Sequence[Tab]) -> Widget:
@@ -203,7 +231,14 @@ def tabs(pages: Sequence[Tab]) -> Widget:
     frame = 2 * style.GAP  # with any less, scroll bars appear
     width = tab_width + max(screen.width for _, screen, _ in pages) + frame
     height = max(len(pages) * style.PITCH, *(screen.height for _, screen, _ in pages)) + frame
-    return Widget("navtabs", "Pages", properties, width=width, height=height)
+    return Widget(
+        "navtabs",
+        "Pages",
+        properties,
+        width=width,
+        height=height,
+        opens=[page[1] for page in pages],
+    )
 
 
 def _on_pv(kind: str, pv: str, tip: str, **properties: object) -> Widget:
