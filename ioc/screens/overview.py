@@ -22,11 +22,13 @@ def overview(kit: Kit, links: Sequence[Widget], faults: Display | None) -> Displ
     """`links` lead to the beamline's other pages."""
     beamline = kit.beamline
     title = f"{beamline.prefix} Motors".strip()
+    sized = {slim: _blocks(kit, slim) for slim in (False, True)}
     for slim, columns in ((slim, columns) for slim in (False, True) for columns in _COLUMNS):
         width = columns * (tiles.WIDTH + GAP) - GAP
         body = _link_bar(beamline, links, faults, width)
-        blocks, top = _blocks(kit, slim), bottom(body) + GAP
-        body += [each.at(each.x, top + each.y) for each in pack(blocks, columns)] if blocks else []
+        blocks, top = sized[slim], bottom(body) + GAP
+        packed = pack(blocks, columns, PAGE_HEIGHT - top) if blocks else []
+        body += [each.at(each.x, top + each.y) for each in packed]
         if bottom(body) <= PAGE_HEIGHT:
             break
     banner = parts.ioc_banner(title, beamline.prefix, width, parts.counts(beamline))

@@ -1,4 +1,4 @@
-"""Lays out sections of tiles: left to right, shelf under shelf, and never splitting a section."""
+"""Lays out sections of tiles in their order, and never splits a section."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from ioc.screens.style import GAP
 from ioc.screens.tiles import SEAM, WIDTH
 
 _HEADING = 22
+_DEEPEST = 16  # tiles
 _PITCH = WIDTH + GAP
 
 
@@ -18,30 +19,51 @@ class Block(NamedTuple):
     tiles: Sequence[Widget]
 
 
-def pack(blocks: Sequence[Block], columns: int) -> list[Widget]:
-    """The lowest layout, placed from 0, 0; of equals, the one with the shortest columns."""
+def pack(blocks: Sequence[Block], columns: int, height: int) -> list[Widget]:
+    """Placed from 0, 0: in rows, unless only columns keep it within that height."""
     depths = {
         bottom(down(0, 0, block.tiles[: n + 1], SEAM))
         for block in blocks
-        for n in range(min(len(block.tiles), 16))
+        for n in range(min(len(block.tiles), _DEEPEST))
     }
-    return min((_shelves(blocks, columns, depth) for depth in sorted(depths)), key=bottom)
+    rows = min((_in_rows(blocks, columns, depth) for depth in sorted(depths)), key=bottom)
+    if bottom(rows) <= height:
+        return rows
+    upright = _in_columns(blocks, columns, height)
+    fits = bottom(upright) <= height and max(each.right for each in upright) < columns * _PITCH
+    return upright if fits else rows
 
 
-def _shelves(blocks: Sequence[Block], columns: int, depth: int) -> list[Widget]:
+def _in_rows(blocks: Sequence[Block], columns: int, depth: int) -> list[Widget]:
     placed: list[Widget] = []
     column = y = 0
     for block in blocks:
         stacks = _stacks(block.tiles, depth, columns)
         if column + len(stacks) > columns:
             column, y = 0, bottom(placed) + GAP
-        x = column * _PITCH
-        heading = widgets.label(f" {block.heading}", style.HEADING)
-        heading = heading.having(transparent=False, background_color=style.BAND)
-        placed.append(heading.at(x, y, len(stacks) * _PITCH - GAP, _HEADING))
-        for n, stack in enumerate(stacks):
-            placed += down(x + n * _PITCH, y + _HEADING + SEAM, stack, SEAM)
+        placed += _section(block.heading, stacks, column, y)
         column += len(stacks)
+    return placed
+
+
+def _in_columns(blocks: Sequence[Block], columns: int, height: int) -> list[Widget]:
+    placed: list[Widget] = []
+    column = y = 0
+    for block in blocks:
+        stacks = _stacks(block.tiles, height - _HEADING - SEAM, columns)
+        if y and (len(stacks) > 1 or bottom(_section("", stacks, column, y)) > height):
+            column, y = column + 1, 0
+        placed += _section(block.heading, stacks, column, y)
+        column, y = column + len(stacks) - 1, placed[-1].bottom + GAP
+    return placed
+
+
+def _section(title: str, stacks: Sequence[Sequence[Widget]], column: int, y: int) -> list[Widget]:
+    heading = widgets.label(f" {title}", style.HEADING)
+    heading = heading.having(transparent=False, background_color=style.BAND, tooltip=title)
+    placed = [heading.at(column * _PITCH, y, len(stacks) * _PITCH - GAP, _HEADING)]
+    for n, stack in enumerate(stacks, column):
+        placed += down(n * _PITCH, y + _HEADING + SEAM, stack, SEAM)
     return placed
 
 

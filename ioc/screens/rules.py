@@ -9,7 +9,7 @@ from ioc.screens.layout import CARD_TOP, across, bottom, card, down
 from ioc.screens.paging import scrolled
 from ioc.screens.style import GAP, PITCH, TIGHT
 
-_WIDTH = 936
+_WIDTH = 976
 _BUTTON = 88
 
 

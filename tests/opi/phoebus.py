@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from ioc.config import load
+from tests.opi.formulas import evaluate, names_in
 
 ROOT = Path(__file__).parents[2]
 DEMO = ROOT / "db" / "demo.toml"
@@ -17,25 +18,25 @@ _PV = "pv_name border_alarm_sensitive"
 _INK = "font foreground_color"
 _FACE = f"{_INK} background_color"
 _ALIGN = "horizontal_alignment vertical_alignment"
-_CONFIRM = "enabled show_confirm_dialog confirm_message password"
 _NUMBER = "format precision show_units wrap_words border_width border_color"
 _LAMP = f"{_PV} {_INK} line_color square"
 
-# Phoebus ignores any other property without a word. `scripts` is left out on purpose.
+# Phoebus ignores any other property without a word. Left out on purpose are `scripts`, and
+# `show_confirm_dialog` and `password`, whose dialogs block STOP in every window.
 WIDGETS = {
     kind: (version, {*_COMMON.split(), *properties.split()})
     for kind, version, properties in (
         ("label", "2.0.0", f"text {_FACE} {_ALIGN} transparent auto_size wrap_words"),
         ("textupdate", "2.0.0", f"{_PV} {_FACE} {_ALIGN} {_NUMBER} transparent interactive"),
         ("textentry", "3.0.0", f"{_PV} {_FACE} {_ALIGN} {_NUMBER} multi_line enabled"),
-        ("action_button", "3.0.0", f"{_PV} {_FACE} {_ALIGN} {_CONFIRM} text transparent"),
+        ("action_button", "3.0.0", f"{_PV} {_FACE} {_ALIGN} enabled text transparent"),
         (
             "bool_button",
             "2.0.0",
-            f"{_PV} {_FACE} {_CONFIRM} bit mode show_led off_label off_color on_label on_color",
+            f"{_PV} {_FACE} enabled bit mode show_led off_label off_color on_label on_color",
         ),
-        ("choice", "2.0.0", f"{_PV} {_FACE} {_CONFIRM} selected_color items items_from_pv"),
-        ("combo", "2.0.0", f"{_PV} {_FACE} {_CONFIRM} items items_from_pv editable"),
+        ("choice", "2.0.0", f"{_PV} {_FACE} enabled selected_color items items_from_pv"),
+        ("combo", "2.0.0", f"{_PV} {_FACE} enabled items items_from_pv editable"),
         ("led", "2.0.0", f"{_LAMP} bit off_label off_color on_label on_color"),
         ("multi_state_led", "2.0.0", f"{_LAMP} states fallback_label fallback_color"),
         (
@@ -49,6 +50,8 @@ WIDGETS = {
             "foreground_color background_color label_font scale_font show_toolbar show_legend"
             " start end y_axes traces",
         ),
+        ("rectangle", "2.0.0", "line_width background_color"),
+        ("polyline", "2.0.0", "points line_width line_color"),
         ("group", "3.0.0", f"macros style {_FACE} line_color transparent"),
         ("embedded", "2.0.0", "macros file resize group_name transparent"),
         (
@@ -77,45 +80,73 @@ class Shown:
         return self.expand(self.element.findtext(path, ""))
 
     def expand(self, text):
-        macros = self.macros | {"pv_name": self.element.findtext("pv_name")}
-        return re.sub(r"(?<!\\)\$\((\w+)\)", lambda found: self.expand(macros[found[1]]), text)
+        macros = self.macros | {"pv_name": self.element.findtext("pv_name"), "DID": "window"}
+        macros["pv_value"] = ""
+
+        def value(found):
+            return self.expand(
+                macros[found[1]] if found[2] is None else macros.get(*found.groups())
+            )
+
+        return re.sub(r"(?<!\\)\$\((\w+)(?:=([^)]*))?\)", value, text)
+
+    @property
+    def sources(self):
+        """Its PVs, formulas and local PVs, as they are written."""
+        tags = ("pv_name", "y_pv")
+        return {self.expand(each.text) for tag in tags for each in self.element.iter(tag)}
 
     @property
     def pvs(self):
-        found = set()
-        for tag in ("pv_name", "y_pv"):
-            for text in (self.expand(each.text) for each in self.element.iterfind(f".//{tag}")):
-                found.update(re.findall("'(.*?)'", text) if text.startswith("=") else [text])
+        served = (text for text in self.sources if not text.startswith("loc://"))
+        found = (name for text in served for name in (names_in(text) if text[0] == "=" else [text]))
         return {name.removeprefix("ca://") for name in found}
 
     @property
     def written(self):
-        """The PV that it writes, if any."""
-        if self.kind in _INPUTS:
-            return self["pv_name"]
-        return self["actions/action[@type='write_pv']/pv_name"]
+        """The PV of the IOC that it writes, if any."""
+        path = "pv_name" if self.kind in _INPUTS else "actions/action[@type='write_pv']/pv_name"
+        return "" if self[path].startswith("loc://") else self[path]
 
     @property
-    def asks(self):
-        return self["show_confirm_dialog"] == "true"
+    def guard(self):
+        """The local PV that must be 1 before it can be used, if any."""
+        prop = "enabled" if self.kind == "action_button" else "visible"
+        pv = self[f"rules/rule[@prop_id='{prop}']/pv_name"]
+        return pv if self[prop] == "false" and pv.startswith("loc://") else ""
+
+    def reading(self, find):
+        """What a lamp or a readout of a formula shows. `find` gives the channel of a name."""
+        value = evaluate(self["pv_name"], find)
+        if self.kind != "multi_state_led":
+            return value
+        state = self.element.find(f"states/state[value='{int(value)}']")
+        return self["fallback_label"] if state is None else state.findtext("label")
 
 
-def walk(files, file="overview.bob", macros=None):
+def walk(files, file="overview.bob", macros=None, seen=None):
     """Yield every widget but the groups on a screen, and on all that it embeds or opens."""
-    macros = macros or {}
-    for element in _parse(files[file]).iter("widget"):
-        if element.get("type") == "group":
-            continue
+    macros, seen = macros or {}, set() if seen is None else seen
+    text = files[file]
+    used = frozenset((name, value) for name, value in macros.items() if f"$({name}" in text)
+    if (file, used) in seen:
+        return
+    seen.add((file, used))
+    for element, holders in _widgets(text):
         shown = Shown(element, macros, file)
         yield shown
-        for holder in (each for each in element.iter() if each.find("file") is not None):
+        for holder in holders:
             more = {m.tag: shown.expand(m.text or "") for m in holder.iterfind("macros/*")}
-            yield from walk(files, holder.findtext("file"), macros | more)
+            yield from walk(files, shown.expand(holder.findtext("file")), macros | more, seen)
 
 
 @cache
-def _parse(text):
-    return ET.fromstring(text)
+def _widgets(text):
+    return [
+        (element, [each for each in element.iter() if each.find("file") is not None])
+        for element in ET.fromstring(text).iter("widget")
+        if element.get("type") != "group"
+    ]
 
 
 def read_folder(folder):

@@ -23,6 +23,8 @@ BUTTONS = {
     for shown in demo_widgets()
     if shown.written and shown.kind in ("action_button", "bool_button")
 }
+# The rest are pressed in test_instruments.py.
+OWNERS = (*(f"DEMO:{name}:" for name in demo().controllers), "DEMO:allstop")
 EFFECTS = {}
 
 
@@ -55,17 +57,6 @@ class Panel:
         self.motor.send(VELO=0.5, VAL=3)
         await until(lambda: self.motor.RBV > 0.2)
 
-    def lamp(self):
-        """Work out the formula of the axis's state lamp, as Phoebus would."""
-        test = f"='{self.motor.NAME}.DMOV' * 0"
-        lamp = next(shown for shown in demo_widgets() if shown["pv_name"].startswith(test))
-        formula = re.sub("'(.*?)'", lambda pv: str(self.server.find(pv[1]).value), lamp["pv_name"])
-        for java, python in (("&&", "and"), (r"\|\|", "or"), ("!(?!=)", "not ")):
-            formula = re.sub(java, python, formula)
-        *cases, otherwise = (case.split(" ? ") for case in formula[1:].split(" : "))
-        state = next((state for condition, state in cases if eval(condition)), otherwise[0])
-        return lamp[f"states/state[value='{state}']/label"]
-
 
 @asynccontextmanager
 async def panel(name, folder):
@@ -96,41 +87,12 @@ def effect(*endings):
     return register
 
 
-@pytest.mark.parametrize("name", BUTTONS)
+@pytest.mark.parametrize("name", [name for name in BUTTONS if name.startswith(OWNERS)])
 async def test_each_button_has_its_effect(name, tmp_path):
     checks = [check for ending, check in EFFECTS.items() if name.endswith(ending)]
     assert len(checks) == 1, "every button needs one check of its effect, below"
     async with panel(name, tmp_path) as p:
         await checks[0](p)
-
-
-async def test_the_state_lamp_names_each_state(tmp_path):
-    async with panel("DEMO:sm32:m1.STOP", tmp_path) as p:
-        m = p.motor
-        assert p.lamp() == "At rest"
-        for word, there, back in (
-            ("Set mode", {"SET": "Set"}, {"SET": "Use"}),
-            ("Power off", {"CNEN": 0}, {"CNEN": 1}),
-            ("Stopped", {"SPMG": "Stop"}, {"SPMG": "Go"}),
-            ("Soft limit", {"HLM": 4, "LLM": -4, "VAL": 9}, {"VAL": 0}),
-            ("Warning", {"HIGH": -1, "HSV": "MINOR"}, {"HSV": 0}),
-            ("Alarm", {"HIHI": -1, "HHSV": "MAJOR"}, {"HHSV": 0}),
-            ("Disabled", {"DISP": 1}, {"DISP": 0}),
-        ):
-            await m.put(**there)
-            assert p.lamp() == word
-            await m.put(**back)
-            assert p.lamp() == "At rest"
-        await p.under_way()
-        m.send(SPMG="Pause")
-        assert p.lamp() == "Moving"
-        await until(lambda: p.lamp() == "Paused")
-        m.send(SPMG="Go")
-        await until(lambda: m.MOVN)
-        await p.press("DEMO:sm32:Sim:PowerCycle")
-        await until(lambda: p.lamp() == "Unknown")
-        await p.put("Sim:Unplug", 1)
-        await until(lambda: p.lamp() == "Offline")
 
 
 # The motor screens
@@ -180,6 +142,13 @@ async def homes(p):
     await p.press()
     assert int(p.motor.MSTA) & 0x4000, p.motor.message
     assert p.motor.stage.position * way > -100
+
+
+@effect(".SUSE")
+async def leaves_set_mode(p):
+    await p.motor.put(SET=1)
+    await p.press()
+    assert not p.motor.SET
 
 
 @effect(".SYNC")

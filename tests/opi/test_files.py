@@ -4,7 +4,7 @@ import re
 import xml.etree.ElementTree as ET
 from dataclasses import replace
 from functools import cache
-from itertools import combinations
+from itertools import combinations, pairwise
 from pathlib import Path
 
 import pytest
@@ -17,6 +17,7 @@ from ioc.config.model import AxisConfig, Beamline, ControllerConfig
 from ioc.screens import screens
 from ioc.screens.bob import Font
 from ioc.screens.style import text_width
+from tests.ioc.instruments.hutch import described
 from tests.opi.phoebus import DEMO, OPI, WIDGETS, demo, demo_widgets, read_folder, walk
 from tests.server import motorioc
 
@@ -38,7 +39,47 @@ def beamline(controllers, axes, driver=None):
     return Beamline(Path("test.toml"), "BL:", configs, described)
 
 
+def in_sections(sizes):
+    """Loose axes only, which take more room than instruments do."""
+    sections = [f"Device {n}" for n, size in enumerate(sizes) for _ in range(size)]
+    plain = beamline(
+        [f"rack{n}" for n in range(10)], [(f"BL:m{n}", f"rack{n // 6}") for n in range(60)]
+    )
+    axes = (replace(a, section=s) for a, s in zip(plain.axes, sections, strict=True))
+    return replace(plain, axes=tuple(axes))
+
+
+# The kinds and shapes of instrument that the demo lacks.
+OTHERS = """
+[instruments.half]
+type = "slit"
+y_plus = "a"
+y_minus = "ca://FAR:m1"
+outward = true
+[instruments.mirror]
+type = "table"
+jacks = [{ motor = "c", x = -100 }, { motor = "d", x = 100 }]
+[instruments.cut]
+type = "monochromator"
+d_spacing = 3
+bragg = "ca://FAR:m2"
+[instruments.sum]
+type = "formula"
+motors = { a = "c", b = "d" }
+readbacks = { SUM = "a + b", DIFF = "a - b" }
+targets = { a = "(SUM + DIFF) / 2", b = "(SUM - DIFF) / 2" }
+[instruments.wheel]
+type = "positioner"
+motors = ["e", "ca://FAR:m3"]
+tolerance = 0.1
+[instruments.wheel.positions]
+"1" = [0, 0]
+'Cu 1/8" $(x)' = [1, 1]
+"Bob's" = [2, 2]
+"""
+
 BEAMLINES = {
+    "others": lambda: described(OTHERS, **dict.fromkeys("abcde", "")),
     "demo": demo,
     "odd": lambda: beamline(ODD_CONTROLLERS, zip(ODD_AXES, ODD_CONTROLLERS, strict=False)),
     "large": lambda: beamline(
@@ -86,18 +127,26 @@ def test_widgets_stay_inside_their_parents_and_clear_of_each_other(name):
         root = ET.fromstring(text)
         for parent in (root, *root.iter("widget")):
             width, height = int(parent.findtext("width")), int(parent.findtext("height"))
-            boxes = [(box(w), w.findtext("name")) for w in parent.iterfind("widget")]
+            own = parent.findall("widget")
+            # A locked control lies exactly over its stand-in.
+            covered = {a for a, b in pairwise(own) if box(a) == box(b) and b.findtext("visible")}
+            boxes = [(box(w), w.findtext("name")) for w in own if w not in covered]
             for (left, top, right, bottom), what in boxes:
                 assert 0 <= left < right <= width and 0 <= top < bottom <= height, (file, what)
+            if parent.findtext("name") == "Sketch":
+                continue
             for (a, first), (b, second) in combinations(boxes, 2):
                 apart = a[2] <= b[0] or b[2] <= a[0] or a[3] <= b[1] or b[3] <= a[1]
                 assert apart, (file, first, second)
 
 
 def test_no_caption_is_cut(name):
-    for shown in generated(name)[1]:
+    """Or else its tooltip has the whole of it."""
+    for shown in {shown.element: shown for shown in reversed(generated(name)[1])}.values():
         captions = [shown["text"], shown["off_label"], shown["on_label"]]
         captions += [label.text or "" for label in shown.element.iterfind("states/state/label")]
+        if shown["tooltip"] and shown.kind == "label" and shown["text"] in shown["tooltip"]:
+            continue
         for caption in filter(None, captions):
             font = shown.element.find("font/font")
             needed = text_width(caption, Font(int(font.get("size")), font.get("style") == "BOLD"))
@@ -106,13 +155,14 @@ def test_no_caption_is_cut(name):
 
 def test_every_file_is_reached_from_the_overview_and_has_a_safe_name(name):
     files, shown = generated(name)
-    assert {widget.file for widget in shown} == set(files)
+    assert {widget.file for widget in shown} | {"motor_tile.bob"} == set(files)
     assert all(re.fullmatch(r"[a-z0-9_-]{1,60}\.bob", file) for file in files)
 
 
 def test_every_axis_and_controller_has_its_own_controls(name):
     config, shown = BEAMLINES[name](), generated(name)[1]
     rows = [pv for w in shown if w.file == "motor_row.bob" and w["text"] == "STOP" for pv in w.pvs]
+    shown = [widget for widget in shown if widget.file.startswith("controller_")]
     assert sorted(rows) == sorted(f"{axis.name}.STOP" for axis in config.axes)
     identities = [pv for widget in shown for pv in widget.pvs if pv.endswith(":Identity")]
     assert identities == [f"{config.prefix}{each}:Identity" for each in config.controllers]
@@ -124,13 +174,61 @@ def test_a_name_is_never_taken_for_a_formula_or_a_protocol():
     assert not any(pv.startswith(("=", "pva:", "BL:x:")) for pv in written)
 
 
-@pytest.mark.parametrize("name", ["demo", "large"])
+@pytest.mark.parametrize("name", ["demo", "others", "large"])
 def test_stop_all_stays_in_view_on_an_hd_monitor(name):
     files, shown = generated(name)
-    assert any(w.file == "overview.bob" and w.written.endswith(":allstop") for w in shown)
+    assert any(w.file == "overview.bob" and w.written.endswith("allstop") for w in shown)
     for file, text in files.items():
         _, _, width, height = box(ET.fromstring(text))
-        assert width <= 1900 and height <= 980, file
+        assert width <= 1900 and (height <= 980 or file.startswith("scrolled_")), file
+
+
+@pytest.mark.parametrize(
+    "sizes", [[5] * 12, [2, 8, 3, 7, 4, 6, 5, 5, 1, 9, 6, 4], [1] * 11 + [49], [11, 1] * 5]
+)
+def test_sixty_axes_in_a_dozen_devices_fit_one_monitor(sizes):
+    root = ET.fromstring(screens(in_sections(sizes))["overview.bob"])
+    assert len(root.findall("widget[@type='embedded']/macros/M")) == 60
+    headings = [w.findtext("text").strip() for w in root.iterfind("widget[@type='label']")][1:]
+    assert headings == [f"Device {n}" for n in range(len(sizes))]
+    _, _, width, height = box(root)
+    assert width <= 1900 and height <= 880  # what Phoebus's own bars leave
+
+
+def tile_names(files):
+    root = ET.fromstring(files["overview.bob"])
+    tiles = (w for w in root.iterfind("widget") if w.get("type") in ("group", "embedded"))
+    return [tile.findtext("name").removeprefix("DEMO:") for tile in tiles]
+
+
+def test_the_overview_has_instruments_first_unless_sections_give_the_order():
+    assert tile_names(generated("others")[0]) == ["half", "mirror", "cut", "sum", "wheel", "b"]
+    assert tile_names(generated("demo")[0])[:6] == [
+        *("slit", "filter", "mono", "smc30:m1", "table", "sm32:m1")
+    ]
+
+
+def test_a_motor_of_another_ioc_is_asked_only_for_the_fields_of_its_record():
+    far = {pv for shown in generated("others")[1] for pv in shown.pvs if pv.startswith("FAR:")}
+    assert {"FAR:m1.VAL", "FAR:m2.VAL", "FAR:m3.VAL"} <= far
+    assert all(re.fullmatch(r"FAR:m\d\.[A-Z]+", pv) for pv in far)
+
+
+def test_the_row_and_the_detail_need_only_their_released_macros():
+    files = generated("demo")[0]
+    assert box(ET.fromstring(files["motor_row.bob"]))[2:] == (1408, 48)
+    for file in ("motor_row.bob", "motor_tile.bob", "motor_detail.bob"):
+        shown = walk(files, file, {"P": "DEMO:", "M": "x"})
+        own = {pv for w in shown if w.file == file and "PAGE" not in w.macros for pv in w.pvs}
+        assert "DEMO:x.STOP" in own and all(pv.startswith("DEMO:x") for pv in own)
+
+
+def test_every_window_has_a_stop_at_its_top_left():
+    shown = generated("demo")[1]
+    opened = {w["actions/action[@type='open_display']/file"] for w in shown} - {""}
+    for file in {"overview.bob", *opened}:
+        stop = next(w for w in shown if w.file == file and w["text"].startswith("STOP"))
+        assert max(box(stop.element)[:2]) <= 8 and stop.written, file
 
 
 def test_every_control_has_a_tooltip_that_names_its_pv_and_fits():
@@ -149,19 +247,35 @@ def test_every_parameter_is_shown_as_declared():
         for parameter in owner.parameters:
             shown = by_pv[f"{stem}:{parameter.pv_name}"]
             assert bool(shown.written) == parameter.writable
-            assert shown.asks == (parameter.dangerous and parameter.writable)
+            assert bool(shown.guard) == (parameter.dangerous and parameter.writable)
             assert parameter.help in shown["tooltip"]
             if parameter.writable and parameter.type is int and parameter.choices:
                 items = [int(item.text) for item in shown.element.iterfind("items/item")]
                 assert items == list(parameter.choices)
 
 
-def test_homing_power_and_direction_ask_first_and_a_stop_never_does():
-    detail = [shown for shown in demo_widgets() if shown.file == "motor_detail.bob"]
-    asking = {shown.written.rpartition(".")[2] for shown in detail if shown.asks}
-    assert asking == {"HOMF", "HOMR", "CNEN", "DIR"}
-    stops = [shown for shown in demo_widgets() if shown["text"].startswith("STOP")]
-    assert stops and not any(shown.asks for shown in stops)
+def test_what_is_dangerous_is_locked_or_armed_and_a_stop_never_is():
+    free = {re.split("[.:-]", w.written)[-1] for w in demo_widgets() if not w.guard}
+    risky = "HOMF HOMR CNEN DIR MRES OFF FOFF SET HLM LLM DHLM DLLM URIP SetPosition TEACH"
+    assert free.isdisjoint(risky.split()) and {"VAL", "STOP", "allstop"} <= free
+    assert not [
+        w for w in demo_widgets() if w["text"].startswith("STOP") and w["rules/rule/pv_name"]
+    ]
+    overrides = [w for w in demo_widgets() if w.written.endswith(":Override")]
+    assert {(w["actions/action/value"], bool(w.guard)) for w in overrides} == {
+        ("1", True),
+        ("0", False),
+    }
+
+
+def test_a_guard_starts_shut_and_has_its_switch_on_the_same_page():
+    switches = {(w.file, w["pv_name"]) for w in demo_widgets() if w.kind == "bool_button"}
+    for shown in (shown for shown in demo_widgets() if shown.guard):
+        assert (shown.file, shown.guard) in switches and shown.guard.endswith("(0)")
+        if "armed" in shown.guard:
+            disarm = (shown["actions/action[2]/pv_name"], shown["actions/action[2]/value"])
+            assert disarm == (shown.guard, "0")
+            assert shown.element.find("actions").get("execute_as_one") == "true"
 
 
 def test_another_driver_gets_a_screen_whatever_it_declares():

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from ioc.ca import Server
+from ioc.ca import PvLinks, Server
 from ioc.channels.errors import PutRefused
 from ioc.motor.fields import Severity
 from ioc.pvs import serve_beamline
@@ -23,7 +23,7 @@ async def served(text="", **axes):
     async with hutch(text, **axes) as h:
         server = Server()
         serve_beamline(h.beamline, server.door)
-        h.pv = server.find
+        h.server, h.pv = server, server.find
         yield h
 
 
@@ -165,3 +165,17 @@ async def test_the_following_error_is_the_drivers_or_that_of_an_outside_encoder(
         h["a"].live.motor.outside_reading(0.99, "encoder")
         await error.fetch()
         assert error.value == 10
+
+
+async def test_an_axis_that_powers_itself_is_at_rest_and_says_what_it_waits_for():
+    keys = f"{NO_HOME}\nauto_power = true\npower_on_delay_s = 1\n"
+    brake = 'brake = { release = "x:Sim:Jam" }'  # any PV will do
+    async with served(s=keys, t=keys + brake, x="") as h:
+        h.beamline.connect_links(PvLinks(h.server))
+        await asyncio.sleep(10)
+        for name, words in (("s", "Powering up"), ("t", "Held by brake")):
+            m, state = h[name], h.pv(f"{name}-State")
+            assert (m.CNEN, state.value) == (0, "At rest")
+            m.send(VAL=1)
+            for expected in (words, "Moving", "At rest"):
+                await shows(state, expected)
