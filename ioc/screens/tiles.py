@@ -21,7 +21,7 @@ _MOST_READBACKS = 4
 def motor_tile(detail: Display | None) -> Display:
     """A motor of another IOC has no `detail`."""
     name = widgets.label("$(M)", style.TINY, style.MUTED).having(tooltip=AXIS)
-    controls = [parts.target(), *parts.tweak(), parts.stop(), detail and _more(detail)]
+    controls = [parts.target(), *parts.tweak(), parts.stop(), _more(detail) if detail else None]
     widths = (72, 24, parts.STEP_WIDTH - 4, 24, _STOP, 24)
     content = [
         *_heading(parts.title(), parts.axis_state() if detail else parts.remote_state()),

@@ -65,7 +65,8 @@ async def panel(name, folder):
     program.write_text("R1=7\n")
     own = {key: c for key, c in config.controllers.items() if name.startswith(f"DEMO:{key}:")}
     alike = {"OFF": 0.0, "MRES": 0.001}  # so that each check can count in steps from 0
-    axes = tuple(replace(axis, fields={**axis.fields, **alike}) for axis in config.axes)
+    # With no power sequence, since the group of the air pad is not served here.
+    axes = tuple(replace(a, fields={**a.fields, **alike}, power=None) for a in config.axes)
     config = replace(config, axes=axes)
     if "smc30" in own:
         settings = {**own["smc30"].settings, "program_file": str(program)}
