@@ -117,7 +117,8 @@ class Planner:
             # A move, so that the controller stops at the limit even if the IOC does not stop it.
             yield Leg(Phase.JOGGING, end, profile)
         self._require_free(raw_direction, "Stopped")
-        self.check_jog(direction)
+        if not beyond:
+            self.check_jog(direction)
         raise beyond or Shortfall(Cause.BLOCKED, "The controller ended the jog")
 
     def jog_end(self, direction: int) -> tuple[int, Shortfall | None]:

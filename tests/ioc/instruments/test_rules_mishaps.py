@@ -130,3 +130,12 @@ async def test_a_backlash_that_another_ioc_has_only_just_been_given_counts(lag_s
             await near["slit:X:CENTRE"].put(VAL=-1)
             await far.rest()
             assert "the rule clear" in near["slit:X:CENTRE"].message
+
+
+async def test_a_jog_that_a_rule_ends_near_a_soft_limit_names_the_rule():
+    async with hutch(rule("p <= 0.6", p="a"), a="JVEL = 2\nDHLM = 2.599") as h:
+        await h["a"].put(JOGF=1)
+        assert (h["a"].RBV, "Stopped by the rule" in h["a"].message) == (
+            approx(0.6, abs=0.002),
+            True,
+        )
