@@ -5,8 +5,9 @@ made from these declarations.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, IntFlag
 
 Value = bool | int | float | str
 
@@ -31,12 +32,13 @@ class Parameter:
     choices: tuple[Value, ...] = ()  # at most 16, since they are served as an enum
     unit: str = ""
     required: bool = False
-    dangerous: bool = False  # screens ask before they write it
+    dangerous: bool = False  # screens keep it locked until asked
     at_rest: bool = False  # a write is refused while a motor that it concerns is moving
     length: int = 39  # of a string; a longer one is served as an array of characters
     path: bool = False  # names a file; a relative one is taken from the configuration's folder
     drives: bool = False  # a write may set a motor going, so it is taken to move until seen at rest
     cuts_power: bool = False  # an action, or a setting written as 0, that lets go of a motor
+    bits: tuple[tuple[int, str], ...] = ()  # of a status word: each mask, and its name on screens
 
     @property
     def pv_name(self) -> str:
@@ -69,3 +71,8 @@ class Parameter:
         elif self.high is not None and value > self.high:
             raise ValueError(f"{value} is above the maximum of {self.high:.10g}")
         return value
+
+
+def named_bits(flags: Iterable[IntFlag]) -> tuple[tuple[int, str], ...]:
+    """For `Parameter.bits`."""
+    return tuple((int(flag), str(flag.name).replace("_", " ").capitalize()) for flag in flags)

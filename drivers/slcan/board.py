@@ -7,7 +7,16 @@ from contextlib import suppress
 
 from drivers.clock import now
 from drivers.errors import CommError, PowerLost, Refused
-from drivers.slcan.protocol import MAX_POSITION, POWERED, BoardError, Command, Config, Error, Status
+from drivers.slcan.protocol import (
+    MAX_POSITION,
+    POWERED,
+    BoardError,
+    Command,
+    Config,
+    Error,
+    Status,
+    meaning,
+)
 from drivers.slcan.transport import Reading, Transport
 
 # Kept in the board's user value C, which is 0 after power-on. Short, since it is read by the digit.
@@ -47,7 +56,7 @@ class Board:
                 return last
             if len(readings) >= (2 * votes - 1 if quick else MOST_READS):
                 if command not in MEASURED:
-                    raise CommError(f"{command.mnemonic}: the replies disagree")
+                    raise CommError(f"{meaning(command, command.mnemonic)}: the replies disagree")
                 return sorted(readings)[len(readings) // 2]
             readings.append(await self.transport.ask(command, value))
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from drivers.errors import Refused
 from drivers.links.serial_line import URL
-from drivers.parameter import Access, Parameter, Value
+from drivers.parameter import Access, Parameter, Value, named_bits
 from drivers.slcan.board import Board
 from drivers.slcan.protocol import (
     MAX_POSITION,
@@ -15,6 +15,7 @@ from drivers.slcan.protocol import (
     Calibration,
     Command,
     Config,
+    Status,
 )
 
 CONFIG, SETTING, READING = Access.CONFIG, Access.SETTING, Access.READING
@@ -134,7 +135,8 @@ LINK_PARAMETERS = (
 LINK_DEFAULTS = {p.name: p.default for p in LINK_PARAMETERS if p.default is not None}
 
 BOARD_REGISTERS = _by_name(
-    Register(Parameter("inputs", int, READING, "Inputs LIN0..7, one bit each"), Command.RIN),
+    Register(Parameter("inputs", int, READING, "Inputs LIN0..7, one bit each",
+                       bits=tuple((1 << n, f"LIN{n}") for n in range(8))), Command.RIN),
     *map(_analog_input, range(8)),
     Register(Parameter("outputs", int, SETTING, "RS232: outputs LOUT0..7, as last written",
                        low=0, high=255), None, Command.SOUT),
@@ -145,7 +147,8 @@ BOARD_REGISTERS = _by_name(
     _bit(Parameter("lcd_knob", bool, SETTING, "The display's rotary knob is on"), Config.KNOB),
     Register(Parameter("lcd_type", int, SETTING, "The display's lines x 100 + its columns",
                        choices=(108, 216, 420)), Command.RLCD, Command.SLCD),
-    Register(Parameter("system_config", int, READING, "The configuration word"), Command.RSYSCON),
+    Register(Parameter("system_config", int, READING, "The configuration word",
+                       bits=named_bits(Config)), Command.RSYSCON),
     _bit(Parameter("autostart", bool, EXPLICIT, "The board starts its Forth program at power-on",
                    dangerous=True), Config.AUTOSTART),
     Register(Parameter("board_bitrate", int, EXPLICIT, "The board's CAN bit rate", unit="bit/s",
@@ -205,7 +208,8 @@ MOTOR_REGISTERS = _by_name(
              Command.RPEL, Command.SPEL),
     Register(Parameter("following_error", int, READING, "How far the motor lags behind its ramp",
                        unit="steps"), Command.PE),
-    Register(Parameter("status_flags", int, READING, "The status word"), Command.SS),
+    Register(Parameter("status_flags", int, READING, "The status word",
+                       bits=named_bits(Status)), Command.SS),
     Register(Parameter("calibrated", bool, READING, "A home search has succeeded since power-on"),
              Command.RCAL),
     _rate("speed", "Top speed of the last move", Command.RV, STEPS_PER_S),

@@ -102,6 +102,21 @@ class Command(IntEnum):
         return self.name.lower()
 
 
+_PURPOSES = {
+    Command.SS: "reading the status",
+    Command.RP: "reading the position",
+    Command.PE: "reading the following error",
+    Command.ID: "asking who it is",
+    Command.PM: "switching the motor on",
+    Command.VM: "starting a jog",
+    Command.ST: "switching the motor off",
+    Command.MA: "sending a target",
+    Command.MR: "sending a target",
+    Command.SP: "setting the position",
+    Command.CA: "starting a home search",
+    Command.PG: "storing the settings",
+    Command.GO: "starting the program",
+}
 READS = frozenset(c for c in Command if c.name[0] in "RQ") | {Command.PE, Command.SS, Command.ID}
 WITHOUT_NUMBER = READS - {Command.RAD} | {Command[name] for name in ("PM", "VM", "ST", "PG", "GO")}
 # The manual's table of commands spells these differently from their descriptions.
@@ -200,6 +215,12 @@ _TYPED = re.compile(r"([a-z]+)(0x[0-9a-f]{1,8}|[-+]?[0-9]{1,10})?")
 
 def _signed(value: int) -> int:
     return value - 2**32 if value >= 2**31 else value
+
+
+def meaning(command: Command, line: str) -> str:
+    """What a request is for, in words that an operator may read in a message."""
+    usual = "reading a value" if command in READS else "writing a setting"
+    return f"{_PURPOSES.get(command, usual)} ({line})"
 
 
 def encode_line(command: Command, value: int = 0, spelling: str = "") -> str:

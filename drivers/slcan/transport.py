@@ -115,7 +115,7 @@ class SerialTransport(Transport):
                 raise CommError(f"unexpected reply {reply[:40]!r}")
             return text
 
-        return await self.transact(exchange, Command.ID.mnemonic, True)
+        return await self.transact(exchange, protocol.meaning(Command.ID, "id"), True)
 
     async def _ask(self, command: Command, value: int, spelling: str, repeatable: bool) -> Reading:
         line = protocol.encode_line(command, value, spelling)
@@ -136,7 +136,7 @@ class SerialTransport(Transport):
                 raise CommError(f"stray reply {reply[:40]!r}")
             raise BoardError(line, number)
 
-        return await self.transact(exchange, line, repeatable)
+        return await self.transact(exchange, protocol.meaning(command, line), repeatable)
 
     async def transact(
         self,
@@ -213,5 +213,5 @@ class CanTransport(Transport):
                 raise
             return reply.data, (sent_at + now()) / 2
 
-        meaning = protocol.encode_line(command, value)
+        meaning = protocol.meaning(command, protocol.encode_line(command, value))
         return await self.link.transact(exchange, meaning, repeatable=repeatable)

@@ -129,7 +129,13 @@ AXIS = (
     Parameter("actual_voltage", float, READING, "Present motor voltage", unit="V"),
     Parameter("power_meter", int, READING, "Rough power drawn by the motor", unit="mW"),
     Parameter("phase", int, READING, "Electrical angle; 0, 64, 128 and 192 are full steps"),
-    Parameter("switch_levels", int, READING, "Inputs that are high: 1 is switch 1, 2 is switch 2"),
+    Parameter(
+        "switch_levels",
+        int,
+        READING,
+        "Inputs that are high: 1 is switch 1, 2 is switch 2",
+        bits=((1, "Switch 1"), (2, "Switch 2")),
+    ),
     Parameter("switch_position", int, READING, "Count at which a switch last changed"),
     Parameter("relative", bool, READING, "mmRel is set, as it is from a jog to the next move"),
     *(

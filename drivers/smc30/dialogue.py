@@ -22,6 +22,7 @@ from drivers.smc30.protocol import (
     describe,
     is_refusal,
     number_in,
+    purpose,
 )
 
 LATE_S = 1.5  # how long a missing reply may still turn up
@@ -99,12 +100,12 @@ class Dialogue:
             return answer._replace(doubts=doubts + answer.doubts)
 
         try:
-            return await self.line.transact(exchange, command, repeatable=not once)
+            return await self.line.transact(exchange, purpose(command), repeatable=not once)
         except CommError:
             if once or drain or not heard:
                 raise
         # The controller is there, behind a noisy line, so it is worth a second round.
-        return await self.line.transact(exchange, command)
+        return await self.line.transact(exchange, purpose(command))
 
     def needed(self, answer: Answer, doubts: int) -> int:
         """How many times `answer` must come. No single error turns another reply into Y."""
@@ -127,7 +128,7 @@ class Dialogue:
             if tally[answer.text] >= self.needed(answer, first.doubts) + extra:
                 return answer
             answer = await self.ask(command, shape, editing=editing)
-        raise CommError(f"{command}: the replies do not agree: {', '.join(tally)}")
+        raise CommError(f"{purpose(command)}: the replies do not agree: {', '.join(tally)}")
 
     async def confirms(self, command: str, shape: Shape, first: Answer) -> bool:
         """As `agreed`, but give up at the first answer that differs."""
@@ -170,7 +171,7 @@ class Dialogue:
                 break
         if self.framing.ends_early(command):
             raise Refused(f"{command} cannot be sent at this address, where its checksum is CR")
-        raise CommError(f"{command}: {describe(answer.text)}")
+        raise CommError(f"{purpose(command)}: {describe(answer.text)}")
 
     async def state(self, first: Answer | None = None) -> Code:
         """Return READY, BUSY or OVERFLOW."""
@@ -212,7 +213,7 @@ class Dialogue:
                 raise
             return data.removeprefix(request) or data
 
-        return await self.line.transact(exchange, command, repeatable=False)
+        return await self.line.transact(exchange, purpose(command), repeatable=False)
 
     def _send(self, request: bytes) -> float:
         """Return the time by which the reply is due."""

@@ -242,3 +242,21 @@ def quantised(profile: Profile, framing: Framing) -> Profile:
 
 def _within(value: float, low: int, high: int) -> int:
     return round(min(max(value, low), high))
+
+
+_PURPOSES = (
+    (re.compile("V1"), "reading the position"),
+    (re.compile("F"), "asking whether it is busy"),
+    (re.compile("[ZK]"), "stopping"),
+    (re.compile(r"G?[+-]\d+"), "sending a target"),
+    (re.compile("H[+-]"), "starting a home search"),
+    (re.compile(r"f[+-]\d+"), "setting the position"),
+    (re.compile("V.*|TP"), "reading a value"),
+)
+
+
+@lru_cache(maxsize=64)
+def purpose(command: str) -> str:
+    """What a request is for, in words that an operator may read in a message."""
+    known = (words for pattern, words in _PURPOSES if pattern.fullmatch(command))
+    return f"{next(known, 'sending a command')} ({command})"

@@ -3,8 +3,8 @@
 from functools import partial
 
 from drivers.links.serial_line import URL
-from drivers.parameter import Access, Parameter
-from drivers.smsipc.protocol import ADDRESSES, MAX_COUNT, MICROSTEPS, TOP_COUNT, Read
+from drivers.parameter import Access, Parameter, named_bits
+from drivers.smsipc.protocol import ADDRESSES, MAX_COUNT, MICROSTEPS, TOP_COUNT, Read, Status
 
 _dangerous = partial(Parameter, dangerous=True, at_rest=True)
 
@@ -108,7 +108,13 @@ AXIS = (
     Parameter("load", int, Access.READING, "Load indicator, 0..7; lower is more load"),
     Parameter("counter", int, Access.READING, "The card's unsigned counter", unit="steps"),
     Parameter("target_count", int, Access.READING, "The card's target register", unit="steps"),
-    Parameter("status_word", int, Access.READING, "The status bits as the card sends them"),
+    Parameter(
+        "status_word",
+        int,
+        Access.READING,
+        "The status bits as the card sends them",
+        bits=named_bits(Status),
+    ),
     Parameter("speed_code", int, Access.READING, "Speed register, 1..255"),
     Parameter("ramp_code", int, Access.READING, "Acceleration register, 1..30"),
     Parameter("prescaler_code", int, Access.READING, "Prescaler register, 1..7"),

@@ -97,7 +97,7 @@ def _position() -> Widget:
 def _plot(height: int) -> Widget:
     def rounded(name: str) -> str:
         """Or the scale would spread a difference in the sixteenth digit over the whole plot."""
-        return f"=round('{field(name)}' * 1e9) / 1e9"
+        return f"=floor('{field(name)}' * 1e9 + 0.5) / 1e9"  # round() makes 0 of no value
 
     traces = [("Target", rounded("VAL"), style.MUTED), ("Readback", rounded("RBV"), style.MOTION)]
     chart = widgets.chart("VAL and RBV in the last minute", traces)

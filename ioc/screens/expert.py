@@ -108,6 +108,8 @@ def _cards(stem: str, parameters: Sequence[Parameter], columns: Columns) -> list
         for parameter in texts:
             y = bottom(content) + TIGHT if content else CARD_TOP
             content += _text_line(stem, parameter, columns, y)
+        for parameter in (each for each in section if each.bits):
+            content += _bit_lamps(stem, parameter, columns, bottom(content) + TIGHT)
         if content:
             cards.append(card(title, content, width + 2 * GAP))
     return cards
@@ -123,6 +125,19 @@ def _grid(lines: Sequence[Line], columns: Columns, y: int) -> list[Widget]:
             lines[n * depth : (n + 1) * depth], columns, GAP + n * (columns.width + _GUTTER), y
         )
     ]
+
+
+def _bit_lamps(stem: str, parameter: Parameter, columns: Columns, y: int) -> list[Widget]:
+    pv, left = f"{stem}:{parameter.pv_name}", GAP + columns.caption + TIGHT
+    width = max(style.text_width(name, style.SMALL) for _, name in parameter.bits) + 2 * GAP
+    per_line = max(1, (_inner_width(columns) - columns.caption) // (width + TIGHT))
+    placed = [widgets.label(_caption(parameter)).at(GAP, y, columns.caption, CONTROL)]
+    for n, (mask, name) in enumerate(parameter.bits):
+        bit = mask.bit_length() - 1
+        lamp = widgets.lamp(pv, f"Bit {bit}", style.MUTED, literal(name), bit)
+        x, top = left + n % per_line * (width + TIGHT), y + n // per_line * PITCH
+        placed.append(lamp.having(border_alarm_sensitive=True).at(x, top, width, CONTROL))
+    return placed
 
 
 def _text_line(stem: str, parameter: Parameter, columns: Columns, y: int) -> list[Widget]:

@@ -1,6 +1,7 @@
 import asyncio
 import logging
 import random
+import re
 from dataclasses import replace
 
 import pytest
@@ -62,6 +63,8 @@ async def test_a_pulled_cable_alarms_within_two_seconds_and_recovers(pair, delay
         assert (m.SEVR, m.STAT) == (Severity.INVALID, Condition.COMM)
         assert int(m.MSTA) & Msta.COMM_ERR
         assert "rack is out of reach" in m.message
+        # Whatever was being asked is told in words, and not only as a mnemonic.
+        assert re.search("out of reach: .*(read|ask|motor|card)", m.message), m.message
         await asyncio.sleep(20)
         assert len(caplog.records) == 1
         m.device.faults.unplugged = False

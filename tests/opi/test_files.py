@@ -242,7 +242,10 @@ def test_every_parameter_is_shown_as_declared():
     made = {name: each.driver(each.settings, Links()) for name, each in config.controllers.items()}
     owners = [(config.prefix + name, controller) for name, controller in made.items()]
     owners += [(a.name, made[a.controller].add_axis(a.channel, a.parameters)) for a in config.axes]
-    by_pv = {shown["pv_name"]: shown for shown in demo_widgets()}
+    by_pv = {shown["pv_name"]: shown for shown in demo_widgets() if shown.kind != "led"}
+    lamps = {(w["pv_name"], w["bit"], w["on_label"]) for w in demo_widgets() if w.kind == "led"}
+    assert ("DEMO:smsipc:m1:StatusWord", "10", "Overheated") in lamps
+    assert ("DEMO:can:m1:StatusFlags", "1", "High switch") in lamps
     for stem, owner in owners:
         for parameter in owner.parameters:
             shown = by_pv[f"{stem}:{parameter.pv_name}"]

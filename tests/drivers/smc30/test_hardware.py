@@ -138,7 +138,7 @@ async def test_with_no_echo_v1_is_position_1():
 async def test_a_reply_that_does_not_parse_is_shown():
     async with smc30({"checksum": False}) as r:
         spoil(r, "V1", reply=b"POS=12\r", times=99)
-        with pytest.raises(CommError, match=r"V1: unexpected reply .*POS=12"):
+        with pytest.raises(CommError, match=r"position \(V1\): unexpected reply .*POS=12"):
             await r.axis.status()
 
 
