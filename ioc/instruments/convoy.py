@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from ioc.channels.sender import Client
-from ioc.instruments.members import Member, least_speed
+from ioc.instruments.members import Member, is_in_place, least_speed
 from ioc.instruments.muster import Muster, needs, preparers_of
+from ioc.instruments.peers import together
 from ioc.motor.fields import Spmg
 from ioc.motor.motor import Motor
 from ioc.motor.steps import Cause, Shortfall
@@ -69,7 +70,8 @@ class Convoy:
 
     def objection(self, targets: Sequence[float]) -> Shortfall | None:
         try:
-            self._require_ready(targets)
+            with together(self.members, targets):
+                self._require_ready(targets)
             if self.judge:
                 self._plan(targets, 0, 0)
         except Shortfall as objection:
@@ -81,6 +83,10 @@ class Convoy:
 
         Returns the factor by which a rule has slowed them.
         """
+        with together(self.members, targets):
+            return self._start(targets, least_s, ramp_s)
+
+    def _start(self, targets: Sequence[float], least_s: float, ramp_s: float) -> int:
         self._require_ready(targets)
         tickets, slowing = self._plan(targets, least_s, ramp_s)
         self.disband()
@@ -144,7 +150,11 @@ class Convoy:
         return member in self._tickets and not self._tickets[member].over
 
     def _require_ready(self, targets: Sequence[float]) -> None:
-        for member, target in zip(self.members, targets, strict=True):
+        def stays(pair: tuple[Member, float]) -> bool:
+            return pair[0].values.virtual and is_in_place(*pair)
+
+        # A virtual axis that stays also objects to its peer's target, but is not the one to name.
+        for member, target in sorted(zip(self.members, targets, strict=True), key=stays):
             if member.offline:
                 raise Shortfall(Cause.UNAVAILABLE, f"Refused by {member.name}: {member.offline}")
             if not (member.values.done or self._carries(member)):

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from ioc.instruments.formulas import Formula
 from ioc.instruments.intervals import Interval
-from ioc.instruments.kinematics import Coordinate, Kinematics
+from ioc.instruments.kinematics import Coordinate, Kinematics, NoSolution
 
 
 class FormulaKinematics(Kinematics):
@@ -28,6 +28,16 @@ class FormulaKinematics(Kinematics):
     def to_real(self, virtuals: Sequence[float]) -> tuple[float, ...]:
         self._virtuals(*virtuals)
         return tuple([formula(virtuals) for formula in self._targets])
+
+    def reals_for(self, index: int, virtuals: Sequence[float], slack: float) -> tuple[float, ...]:
+        """A square or an angle has targets also for values that no position reads as."""
+        reals, asked = self.to_real(virtuals), virtuals[index]
+        reading, name = self.to_virtual(reals)[index], self.coordinates[index].name
+        if abs(reading - asked) > max(slack, abs(asked) * 1e-5):
+            raise NoSolution(
+                f"the targets for {name} = {asked:.7g} would read {name} = {reading:.7g}"
+            )
+        return reals
 
     def virtual_ranges(self, real_ranges: Sequence[Interval]) -> tuple[Interval, ...]:
         return tuple([formula.bounds(real_ranges) for formula in self._readbacks])

@@ -7,14 +7,15 @@ always on one straight line.
 
 import asyncio
 import math
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 from ioc.channels.sender import Client
 from ioc.instruments.convoy import Convoy
 from ioc.instruments.kinematics import Kinematics, NoSolution
 from ioc.instruments.members import Member, is_in_place
 from ioc.instruments.readout import Readout
+from ioc.instruments.stretches import stretch_end
 from ioc.instruments.survey import Vector
 from ioc.instruments.virtual import Order, VirtualDrive
 from ioc.motor.steps import Cause, Phase, Shortfall
@@ -34,6 +35,7 @@ class Gang:
         self._running: dict[int, Order] = {}  # those that the convoy is still heading for
         self._endings: dict[int, Shortfall | None] = {}  # of the axes that only await rest
         self._bystanders: set[int] = set()  # that a stopped move was to leave where they were
+        self._supposed: Vector | None = None
         self._offline = "Connecting"
         self._look: asyncio.Handle | None = None
         self._stopping = False
@@ -51,10 +53,22 @@ class Gang:
     @property
     def aim(self) -> Vector:
         """The setpoints, once all orders have arrived."""
+        if self._supposed:
+            return self._supposed
         aim = self._setpoints
         for index, order in self._orders.items():
             aim = self.kinematics.complete(index, order.value, aim)
         return aim
+
+    @contextmanager
+    def supposing(self, aim: Vector) -> Iterator[None]:
+        """While an instrument above judges, or gives, the orders that will make this the aim."""
+        earlier, self._supposed = self._supposed, aim
+        try:
+            yield
+        finally:
+            self._supposed = earlier
+            self._survey()
 
     # The drives' orders:
 
@@ -62,8 +76,14 @@ class Gang:
         if self._look and self.convoy.at_rest and not self.convoy.under_way:
             self._follow_motors()  # one may have been SET within this turn of the loop
         self._survey()
+        for other in (self.drives[n].motor for n in self._orders if n != index):
+            if other.phase is Phase.JOGGING:  # the line that they would share has no real end
+                return Shortfall(Cause.BLOCKED, f"Refused: {other.name} is being jogged")
+        drive = self.drives[index]
+        slack = max(drive.tolerance, drive.motor.values.retry_deadband)
         try:
-            targets = self.kinematics.to_real(self.kinematics.complete(index, value, self.aim))
+            aim = self.kinematics.complete(index, value, self.aim)
+            targets = self.kinematics.reals_for(index, aim, slack)
         except NoSolution as error:
             return Shortfall(Cause.LIMIT, f"Refused: {error}")
         return self.convoy.objection(targets)
@@ -79,11 +99,24 @@ class Gang:
             return False
         return all(map(is_in_place, self.members, targets))
 
+    def stretch(self, index: int, end: float, least: float) -> float:
+        at, tolerances = self.aim, [drive.tolerance for drive in self.drives]
+        if not math.isfinite(at[index]):
+            return end
+        return stretch_end(self.kinematics, at, index, end, least, tolerances)
+
     def move(self, index: int, order: Order) -> None:
         self._endings.pop(index, None)
         if self._orders.get(index) != order:
+            name = self.drives[index].motor.name
+            self._orders.pop(index, None)  # the latest order counts last
             self._orders[index], self._running = order, {}
-            self.convoy.recall(f"a new target for {self.drives[index].motor.name}")
+            aim = self.aim
+            for n, earlier in list(self._orders.items()):
+                if abs(aim[n] - earlier.value) > self.drives[n].tolerance:
+                    del self._orders[n]  # as a wavelength overrules an energy
+                    self._endings[n] = Shortfall(Cause.BLOCKED, f"Taken over by {name}")
+            self.convoy.recall(f"a new target for {name}")
         self._look_soon()
 
     def follow(self, index: int) -> None:

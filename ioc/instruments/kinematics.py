@@ -55,6 +55,10 @@ class Kinematics(ABC):
         require_finite([self.coordinates[index].name], [value])
         return (*virtuals[:index], value, *virtuals[index + 1 :])
 
+    def reals_for(self, index: int, virtuals: Sequence[float], slack: float) -> tuple[float, ...]:
+        """As `to_real`, but only if that coordinate would read there as asked, within `slack`."""
+        return self.to_real(virtuals)
+
     def _reals(self, *values: float) -> tuple[float, ...]:
         return require_finite(self.roles, values)
 

@@ -7,6 +7,7 @@ from drivers.clock import now
 from drivers.contract import AxisStatus
 from ioc.instruments.kinematics import Kinematics, NoSolution
 from ioc.instruments.members import Member, worst_alarm
+from ioc.instruments.peers import demands
 from ioc.instruments.survey import Survey, Vector, anchor
 from ioc.instruments.virtual import VirtualDrive
 from ioc.motor import coordinates
@@ -47,13 +48,13 @@ class Readout:
         limited = any(coordinates.has_limits(member.values) for member in members)
         for n, drive in enumerate(self._drives):
             motor, values = drive.motor, drive.motor.values
-            survey = Survey(kinematics, members, n, at, values.step_size)
+            survey = Survey(kinematics, members, n, at, values.step_size, demands)
             if settings_changed:
                 defaults = survey.defaults()
                 if not values.done:
                     del defaults["MRES"]  # the record's plan is in steps
                 motor.suggest(defaults)
-                survey = Survey(kinematics, members, n, at, values.step_size)
+                survey = Survey(kinematics, members, n, at, values.step_size, demands)
             self._gearings[n] = survey.gearing
             drive.capabilities = survey.capabilities(values.step_size)
             if settings_changed and values.done and not motor.offline:

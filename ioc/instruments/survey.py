@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 from drivers.contract import Capabilities
 from ioc.instruments.kinematics import Kinematics, NoSolution
@@ -18,6 +20,15 @@ FINER = 100
 WORST_GEARING = 20
 
 Vector = tuple[float, ...]
+
+
+class Demand(NamedTuple):
+    """Where a motor would have to be, and the range that it has."""
+
+    member: Member
+    position: float
+    low: float
+    high: float
 
 
 def anchor(kinematics: Kinematics, members: Sequence[Member], setpoints: Vector) -> Vector | None:
@@ -43,12 +54,19 @@ class Survey:
     """Of one coordinate, while the others keep their values in `at`."""
 
     def __init__(
-        self, kinematics: Kinematics, members: Sequence[Member], index: int, at: Vector, step: float
+        self,
+        kinematics: Kinematics,
+        members: Sequence[Member],
+        index: int,
+        at: Vector,
+        step: float,
+        demands: Callable[[Sequence[Member], Vector], list[Demand]],
     ) -> None:
         self._kinematics, self._members, self._index, self._at = kinematics, members, index, at
         self._step, self._here = abs(step), at[index]
         self._reals = kinematics.to_real(at)
         self.gearing = self._gearing_at(self._here)  # how far each motor goes for one unit
+        self._demands, self._tolerance = partial(demands, members), sum(self._effects(tolerance))
         self.reach = (self._end(-1), self._end(1))
 
     def capabilities(self, step: float) -> Capabilities:
@@ -61,7 +79,7 @@ class Survey:
             max(fastest) / abs(step),
             retarget=True,
             encoder=True,
-            tolerance_steps=math.ceil(sum(self._effects(tolerance)) / abs(step)),
+            tolerance_steps=math.ceil(self._tolerance / abs(step)),
         )
 
     def defaults(self) -> dict[str, FieldValue]:
@@ -120,21 +138,29 @@ class Survey:
     def _end(self, sign: int) -> float:
         """The last whole step that way at which every motor is within its range."""
         ranges, room = [], math.inf
-        for member, real, gearing in zip(self._members, self._reals, self.gearing, strict=True):
-            (low, high), slack = open_range(member), abs(member.values.step_size) * 1e-7
-            ranges.append((min(low, real) - slack, max(high, real) + slack))
+        try:
+            demands = self._demands(self._reals)
+        except NoSolution:
+            return self._here
+        for member, real, low, high in demands:
+            hair = abs(member.values.step_size) * 1e-7
+            ranges.append((min(low, real) - hair, max(high, real) + hair))
+        for ends, real, gearing in zip(ranges, self._reals, self.gearing, strict=False):
             if gearing:
-                room = min(room, (ranges[-1][gearing * sign > 0] - real) / (gearing * sign))
+                room = min(room, (ends[gearing * sign > 0] - real) / (gearing * sign))
 
         def is_open(steps: int) -> bool:
             try:
-                reals = self._reals_at(sign * steps * self._step)
+                there = self._kinematics.complete(self._index, sign * steps * self._step, self._at)
+                asked = self._demands(
+                    self._kinematics.reals_for(self._index, there, self._tolerance)
+                )
             except NoSolution:
                 return False
-            return all(low <= real <= high for real, (low, high) in zip(reals, ranges, strict=True))
+            return all(lo <= d.position <= hi for d, (lo, hi) in zip(asked, ranges, strict=True))
 
         start = math.floor(sign * self._here / self._step)
-        guess = start + round(min(room / self._step, FAR_STEPS))
+        guess = start + max(round(min(room / self._step, FAR_STEPS)), 1)
         end = sign * _last(is_open, start, guess) * self._step
         return float(f"{end:.15g}") if (end - self._here) * sign > 0 else self._here
 

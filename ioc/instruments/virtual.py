@@ -2,15 +2,20 @@
 
 import asyncio
 import math
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 from drivers.contract import AxisStatus, Profile
-from ioc.instruments.survey import UNSURVEYED
+from ioc.instruments.kinematics import Kinematics
+from ioc.instruments.members import Member
+from ioc.instruments.survey import UNSURVEYED, Vector
 from ioc.motor import coordinates
 from ioc.motor.drive import DerivedDrive, FullSpeed
 from ioc.motor.motor import Motor
 from ioc.motor.steps import Cause, Shortfall
+
+LEAST_STRETCH_S = 1.0  # of a jog, since the motors rest between two
 
 
 class Order(NamedTuple):
@@ -20,6 +25,13 @@ class Order(NamedTuple):
 
 
 class Orders(Protocol):
+    kinematics: Kinematics
+    members: tuple[Member, ...]
+
+    @property
+    def aim(self) -> Vector: ...
+    def supposing(self, aim: Vector) -> AbstractContextManager[None]: ...
+    def stretch(self, index: int, end: float, least: float) -> float: ...
     def objection(self, index: int, value: float) -> Shortfall | None: ...
     def rests_at(self, index: int, value: float) -> bool: ...
     def move(self, index: int, order: Order) -> None: ...
@@ -35,7 +47,7 @@ class VirtualDrive(DerivedDrive):
     def __init__(self, gang: Orders, index: int) -> None:
         self.capabilities = UNSURVEYED
         self.status = AxisStatus(0, moving=False, time=0.0)
-        self._gang, self._index = gang, index
+        self.gang, self.index = gang, index
         self._dwell: asyncio.TimerHandle | None = None
 
     @property
@@ -43,10 +55,16 @@ class VirtualDrive(DerivedDrive):
         return self.capabilities.tolerance_steps * abs(self.motor.values.step_size)
 
     def objection(self, dial: float) -> Shortfall | None:
-        return self._gang.objection(self._index, dial)
+        return self.gang.objection(self.index, dial)
 
     def rests_at(self, dial: float) -> bool:
-        return self._gang.rests_at(self._index, dial)
+        return self.gang.rests_at(self.index, dial)
+
+    def stretch(self, end: int, profile: Profile) -> int:
+        step = self.motor.values.step_size
+        least = max(profile.steps_per_s * abs(step) * LEAST_STRETCH_S, self.tolerance)
+        dial = self.gang.stretch(self.index, end * step, least)
+        return end if dial == end * step else coordinates.to_steps(self.motor.values, dial)
 
     def move(self, target: int, profile: Profile) -> None:
         values = self.motor.values
@@ -56,20 +74,20 @@ class VirtualDrive(DerivedDrive):
         speed = math.inf if isinstance(profile, FullSpeed) else speed
         self.end_dwell()
         ramp_s = profile.steps_per_s / profile.steps_per_s2
-        self._gang.move(self._index, Order(value, speed, ramp_s))
+        self.gang.move(self.index, Order(value, speed, ramp_s))
 
     def dwell(self, seconds: float) -> None:
         self._dwell = asyncio.get_running_loop().call_later(seconds, self.end, None)
 
     def follow(self) -> None:
-        self._gang.follow(self._index)
+        self.gang.follow(self.index)
 
     def stop(self) -> None:
         if self._dwell:
             self.end_dwell()
             self.dwell(0)  # its motors have arrived, and may be at work for another axis
         else:
-            self._gang.stop(self._index)
+            self.gang.stop(self.index)
 
     def show_setpoint(self, dial: float) -> None:
         values = self.motor.values

@@ -55,6 +55,10 @@ class DerivedDrive(ABC):
         """Whether it is sure that a move there would leave its motors as they are."""
         return False
 
+    def stretch(self, end: int, profile: Profile) -> int:
+        """How far a jog toward `end` may go as one move."""
+        return end
+
     @abstractmethod
     def move(self, target: int, profile: Profile) -> None: ...
 

@@ -170,6 +170,11 @@ class Motor:
         return low, high
 
     @property
+    def drive(self) -> Drive:
+        """To tell which of them are axes of one geometry."""
+        return self._drive
+
+    @property
     def slowest(self) -> float:
         return self._drive.capabilities.min_steps_per_s * abs(self.values.step_size)
 

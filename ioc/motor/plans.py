@@ -110,8 +110,13 @@ class Planner:
             "JVEL", speeds.accelerated(values, values.jog_speed, values.jog_acceleration)
         )
         end, beyond = self.jog_end(direction)
-        can = self._drive.capabilities
-        if can.jog and not (self._jog_is_limited() or self.clearance.guard):
+        drive = self._drive
+        while isinstance(drive, DerivedDrive) and (part := drive.stretch(end, profile)) != end:
+            yield Leg(Phase.JOGGING, part, profile)
+            self._require_free(raw_direction, "Stopped")
+            self.check_jog(direction)
+            end, beyond = self.jog_end(direction)
+        if drive.capabilities.jog and not (self._jog_is_limited() or self.clearance.guard):
             yield Run(Phase.JOGGING, raw_direction, profile)
         else:
             # A move, so that the controller stops at the limit even if the IOC does not stop it.
