@@ -88,6 +88,11 @@ class Gang:
             return Shortfall(Cause.LIMIT, f"Refused: {error}")
         return self.convoy.objection(targets)
 
+    def jog_objection(self, index: int) -> str:
+        """Another axis's move would be drawn out over the whole jog, and be stopped with it."""
+        others = (self.drives[n].motor.name for n in self._orders if n != index)
+        return next((f"{name} is moving" for name in others), "")
+
     def rests_at(self, index: int, value: float) -> bool:
         """A motor in alarm is still sent, since only a new request clears its last failure."""
         busy = self._orders or self._endings or self.convoy.under_way or not self.convoy.at_rest

@@ -45,7 +45,10 @@ class DerivedDrive(ABC):
     """
 
     capabilities: Capabilities
-    jog_objection = ""
+
+    @property
+    def jog_objection(self) -> str:
+        return ""
 
     @abstractmethod
     def objection(self, dial: float) -> Shortfall | None:

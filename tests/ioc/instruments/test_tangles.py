@@ -93,6 +93,16 @@ async def test_a_move_during_the_jog_of_another_axis_is_refused_as_that(target):
         assert (size.RBV, size.SEVR) == (approx(target, abs=0.0011), 0)
 
 
+async def test_a_jog_does_not_draw_out_the_move_of_another_axis():
+    async with slit() as (_, size, centre, p, n):
+        moving = size.start(VAL=2)
+        await asyncio.sleep(0.2)
+        centre.send(JVEL=0.1, JOGF=1)
+        await asyncio.wait_for(moving, 2)
+        assert "Refused: slit:X:SIZE is moving" in centre.message
+        assert (p.stage.position, n.stage.position, size.SEVR) == (1000, -1000, 0)
+
+
 @pytest.mark.parametrize(
     "limits", ["DLLM = -5\nDHLM = 25", "DLLM = 0\nDHLM = 0\nOFF = 10", "DHLM = 40"]
 )
