@@ -40,7 +40,7 @@ from tests.ioc.station import Motor, crash, describe
 LONG_MOVES = 100_000
 LONGEST_REQUEST_S = 300
 NOTICE_S = 3  # for an idle poll, and the retries on a dead line
-RUNAWAY_STEPS = 5500  # a miswired servo at rest runs at 5000 a second until its next idle poll
+RUNAWAY_STEPS = 3000
 IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None
 
 QUICK = settings(max_examples=30, stateful_step_count=40, phases=["generate"])
@@ -91,6 +91,7 @@ class UnkindWorld(RuleBasedStateMachine):
         self.moved_unseen = False  # by another program, and no IOC has seen the count since
         self.ever_faulty = self.homing = self.found_home = False
         self.unsettled = False  # something has happened that the IOC may not know yet
+        self.wiped_limits = None
         self.lies = []
 
     def teardown(self):
@@ -144,6 +145,12 @@ class UnkindWorld(RuleBasedStateMachine):
         return self.m.controller.supervisor.online
 
     @property
+    def runs(self):
+        """A miswired servo that is jammed only pushes, which its encoder cannot show."""
+        pushes = self.stage.jammed and "leads_swapped" in self.faults
+        return self.stage.moving and not pushes
+
+    @property
     def healthy(self):
         """Nothing is wrong, nor has been since the IOC last looked."""
         m, faults = self.m, self.device.faults
@@ -177,7 +184,7 @@ class UnkindWorld(RuleBasedStateMachine):
             )
 
         def accounted_for():
-            return not self.stage.moving or not m.DMOV or m.live.motor.may_be_moving
+            return not self.runs or not m.DMOV or m.live.motor.may_be_moving
 
         assert await within(NOTICE_S * judge.servo, accounted_for), f"it runs: {m.message!r}"
 
@@ -208,11 +215,11 @@ class UnkindWorld(RuleBasedStateMachine):
         if not await within(30, lambda: self.online and m.DMOV):
             assert self.faults, f"it does not come back: {m.message!r}"
             return False
-        assert not self.stage.moving or self.faults, m.message
+        assert not self.runs or self.faults, m.message
         await asyncio.sleep(1)
         self.judge.check_hardware(slack=math.inf)
         if not m.live.motor.may_be_moving:
-            assert not self.stage.moving, m.message
+            assert not self.runs, m.message
             self.judge.check_hardware(slack=self.judge.servo * RUNAWAY_STEPS + 3)
             self.judge.all_is_over()
             self.moved_unseen = self.unsettled = False
@@ -263,7 +270,7 @@ class UnkindWorld(RuleBasedStateMachine):
     async def stop(self):
         self.send(STOP=1)
         if self.online and not self.device.faults.unplugged:
-            rests = await within(30, lambda: not self.stage.moving and self.m.DMOV)
+            rests = await within(30, lambda: not self.runs and self.m.DMOV)
             assert rests or self.m.live.motor.may_be_moving, self.m.message
 
     @step()
@@ -326,6 +333,8 @@ class UnkindWorld(RuleBasedStateMachine):
     def set_fault(self, name, present):
         (self.faults.add if present else self.faults.discard)(name)
         self.ever_faulty = True
+        if name == "leads_swapped":  # nobody rewires a live motor
+            self.cut_power()
         if name == "jam":
             self.stage.jam(present)
         else:
@@ -335,6 +344,8 @@ class UnkindWorld(RuleBasedStateMachine):
         judge, before = self.judge, self.judge.truth
         self.device.power_cycle()
         self.unsettled = True
+        if judge.site_limits != judge.site_stored_limits:
+            self.wiped_limits = judge.site_limits
         judge.may_write_count, judge.site_limits = True, judge.site_stored_limits
         if self.moved_unseen or judge.truth != before:
             judge.offset = None  # the only record of that motion has gone
@@ -377,7 +388,9 @@ class UnkindWorld(RuleBasedStateMachine):
         if orderly:
             healthy = self.healthy
             await self.m.beamline.shut_down()
-            assert not healthy or self.world.limits == self.judge.site_limits, "not given back"
+            # The SLCAN's driver puts back the limits that a restart has wiped.
+            sites = (self.judge.site_limits, self.wiped_limits)
+            assert not healthy or self.world.limits in sites, "not given back"
         await self.end_ioc()
         self.tally["exits" if orderly else "crashes"] += 1
         await asyncio.sleep(down_s)
