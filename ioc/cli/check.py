@@ -4,12 +4,12 @@ import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import click
 
 from ioc import pva
 from ioc.channels.text import printable
+from ioc.cli.options import PATH
 from ioc.cli.output import fail, load_or_exit, survey_or_exit
 from ioc.config import ConfigError
 from ioc.config.draft import given_speed, resolution
@@ -22,37 +22,44 @@ from ioc.motor.fields import FIELDS, FieldValue
 _COLUMNS = ("DESC", "EGU", "MRES", "VELO", "DLLM", "DHLM")
 
 
+@click.command()
+@click.argument("file", type=PATH)
+@click.option(
+    "--macros", "-m", multiple=True, metavar="A=B,C=D", help="Define macros. May be repeated."
+)
+@click.option(
+    "--include",
+    "-I",
+    "include_path",
+    type=PATH,
+    multiple=True,
+    metavar="DIR",
+    help="Look for templates here too. May be repeated.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, not a table.")
+@click.option(
+    "--others",
+    type=PATH,
+    metavar="OUT.db",
+    help="Write the records that motorioc does not serve, for an IOC beside it.",
+)
 def command(
-    file: Annotated[Path, typer.Argument(help="A TOML, database or substitutions file.")],
-    macros: Annotated[
-        list[str] | None,
-        typer.Option("--macros", "-m", metavar="A=B,C=D", help="Define macros. May be repeated."),
-    ] = None,
-    include_path: Annotated[
-        list[Path] | None,
-        typer.Option(
-            "--include", "-I", metavar="DIR", help="Look for templates here too. May be repeated."
-        ),
-    ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")] = False,
-    others: Annotated[
-        Path | None,
-        typer.Option(
-            "--others",
-            metavar="OUT.db",
-            help="Write the records that motorioc does not serve, for an IOC beside it.",
-        ),
-    ] = None,
+    file: Path,
+    macros: Sequence[str],
+    include_path: Sequence[Path],
+    as_json: bool,
+    others: Path | None,
 ) -> None:
     """Validate a configuration or an EPICS database, and list its axes. Touches no controller.
 
+    FILE is a TOML, database or substitutions file.
     It imports and constructs any `groups`, and so runs their code.
     """
     try:
-        definitions = parse_definitions(",".join(macros or ()))
+        definitions = parse_definitions(",".join(macros))
     except ValueError as error:
         fail(f"--macros: {error}")
-    beamline, _ = survey_or_exit(load_or_exit(file, definitions, include_path or ()))
+    beamline, _ = survey_or_exit(load_or_exit(file, definitions, include_path))
     if beamline.pva and not pva.is_installed():
         print(f"{file}: note: {pva.MISSING}", file=sys.stderr)
     if others:

@@ -2,33 +2,51 @@
 
 import asyncio
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
-from typing import Annotated
 
-import typer
+import click
 
 from drivers.clock import precise_loop
 from drivers.contract import Controller, DriverError
 from drivers.links.link import Links
 from ioc.cli.logs import start_logging
-from ioc.cli.options import Trace
+from ioc.cli.options import trace_option
 from ioc.cli.output import fail
-from ioc.cli.target import Address, Sets, Type, Url, driver_called, require, settings_from
+from ioc.cli.target import (
+    ARGUMENTS,
+    address_option,
+    driver_called,
+    require,
+    set_option,
+    settings_from,
+    type_argument,
+    url_argument,
+)
 
 CATCH_UP_S = 0.01
 
 
+@click.command(epilog=ARGUMENTS)
+@type_argument
+@url_argument
+@click.option(
+    "--command",
+    "-c",
+    "commands",
+    multiple=True,
+    help="Send this and exit; otherwise read standard input.",
+)
+@address_option
+@set_option
+@trace_option
 def command(
-    kind: Type,
-    url: Url = None,
-    commands: Annotated[
-        list[str] | None,
-        typer.Option("--command", "-c", help="Send this and exit; otherwise read standard input."),
-    ] = None,
-    address: Address = None,
-    sets: Sets = None,
-    trace: Trace = False,
+    kind: str,
+    url: str | None,
+    commands: Sequence[str],
+    address: str | None,
+    sets: Sequence[str],
+    trace: bool,
 ) -> None:
     """Send commands by hand, in the manual's terms, and show the replies.
 
@@ -48,7 +66,7 @@ def command(
             except DriverError as error:
                 print(f"{line}: {error}", file=sys.stderr)
                 failed = True
-    raise typer.Exit(int(failed))
+    raise SystemExit(int(failed))
 
 
 async def _send(controller: Controller, line: str) -> str:

@@ -1,13 +1,12 @@
 """Arguments and options that several commands take."""
 
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import click
 
-Config = Annotated[Path, typer.Argument(help="The beamline's TOML file.", show_default=False)]
-StateDir = Annotated[
-    Path | None, typer.Option(help="The folder of the saved state.", show_default=False)
-]
-Pva = Annotated[bool, typer.Option("--pva", help="Also serve pvAccess.")]
-Trace = Annotated[bool, typer.Option("--trace", help="Log every frame, with its meaning.")]
+PATH = click.Path(path_type=Path, readable=False)  # each command says what is wrong with its own
+
+config_argument = click.argument("config", type=PATH)
+state_dir_option = click.option("--state-dir", type=PATH, help="The folder of the saved state.")
+trace_option = click.option("--trace", is_flag=True, help="Log every frame, with its meaning.")
+pva_option = click.option("--pva", is_flag=True, help="Also serve pvAccess.")

@@ -3,10 +3,10 @@
 import json
 import re
 import sys
+from collections.abc import Sequence
 from contextlib import closing
-from typing import Annotated
 
-import typer
+import click
 from rich.console import Console
 from rich.progress import Progress
 
@@ -14,20 +14,26 @@ from drivers import clock
 from drivers.contract import Controller, DriverError, Found, Settings
 from drivers.links.link import Links
 from ioc.cli.logs import start_logging
-from ioc.cli.options import Trace
+from ioc.cli.options import trace_option
 from ioc.cli.output import fail
-from ioc.cli.target import Sets, Type, Url, driver_called, require, settings_from
+from ioc.cli.target import (
+    ARGUMENTS,
+    driver_called,
+    require,
+    set_option,
+    settings_from,
+    type_argument,
+    url_argument,
+)
 
 
-def command(
-    kind: Type,
-    url: Url = None,
-    sets: Sets = None,
-    report: Annotated[
-        bool, typer.Option("--report", help="Also record the raw answers to unconfirmed reads.")
-    ] = False,
-    trace: Trace = False,
-) -> None:
+@click.command(epilog=ARGUMENTS)
+@type_argument
+@url_argument
+@set_option
+@click.option("--report", is_flag=True, help="Also record the raw answers to unconfirmed reads.")
+@trace_option
+def command(kind: str, url: str | None, sets: Sequence[str], report: bool, trace: bool) -> None:
     """Find the controllers on a link, reading only, and print them as TOML."""
     start_logging(trace)
     driver = driver_called(kind)

@@ -1,22 +1,22 @@
 """`motorioc run`."""
 
-from typing import Annotated
+from pathlib import Path
 
-import typer
+import click
 
-from ioc.cli.options import Config, Pva, StateDir, Trace
+from ioc.cli.options import config_argument, pva_option, state_dir_option, trace_option
 from ioc.cli.output import load_or_exit
 from ioc.cli.serve import serve
 from ioc.state.location import state_folder
 
 
-def command(
-    config: Config,
-    sim: Annotated[bool, typer.Option("--sim", help="Put a simulator behind every link.")] = False,
-    state_dir: StateDir = None,
-    trace: Trace = False,
-    pva: Pva = False,
-) -> None:
-    """Serve a beamline."""
+@click.command()
+@config_argument
+@click.option("--sim", is_flag=True, help="Put a simulator behind every link.")
+@state_dir_option
+@trace_option
+@pva_option
+def command(config: Path, sim: bool, state_dir: Path | None, trace: bool, pva: bool) -> None:
+    """Serve the beamline of the TOML file CONFIG."""
     beamline = load_or_exit(config)
     serve(beamline, state_folder(beamline, state_dir), simulate=sim, trace=trace, pva=pva)

@@ -1,24 +1,22 @@
 """`motorioc screens`."""
 
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import click
 
-from ioc.cli.options import Config
+from ioc.cli.options import PATH, config_argument
 from ioc.cli.output import fail, load_or_exit
 from ioc.config import ConfigError
 from ioc.screens import screens
 from ioc.screens.bob import SIGNATURE
 
 
-def command(
-    config: Config,
-    output: Annotated[
-        Path,
-        typer.Option("--output", "-o", metavar="DIR", help="The folder to write them in."),
-    ],
-) -> None:
+@click.command()
+@config_argument
+@click.option(
+    "--output", "-o", type=PATH, required=True, metavar="DIR", help="The folder to write them in."
+)
+def command(config: Path, output: Path) -> None:
     """Write the Phoebus screens of a beamline, with overview.bob on top."""
     beamline = load_or_exit(config)
     if not (beamline.controllers or beamline.instruments or beamline.groups):

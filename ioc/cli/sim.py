@@ -2,9 +2,9 @@
 
 import asyncio
 import signal
-from typing import Annotated
+from collections.abc import Sequence
 
-import typer
+import click
 
 from drivers import clock
 from drivers.contract import Controller, Refused, Settings
@@ -12,18 +12,24 @@ from drivers.links.link import Links
 from drivers.sim import bridge
 from drivers.sim.wire import SerialDevice
 from ioc.cli.output import fail
-from ioc.cli.target import Address, Sets, Type, driver_called, require, settings_from
+from ioc.cli.target import (
+    address_option,
+    driver_called,
+    require,
+    set_option,
+    settings_from,
+    type_argument,
+)
 
 
+@click.command()
+@type_argument
+@click.option("--pty", is_flag=True, help="Serve on a new pseudo-terminal.")
+@click.option("--listen", metavar="HOST:PORT", help="Serve as a terminal server; port 0 picks one.")
+@address_option
+@set_option
 def command(
-    kind: Type,
-    pty: Annotated[bool, typer.Option("--pty", help="Serve on a new pseudo-terminal.")] = False,
-    listen: Annotated[
-        str | None,
-        typer.Option(metavar="HOST:PORT", help="Serve as a terminal server; port 0 picks one."),
-    ] = None,
-    address: Address = None,
-    sets: Sets = None,
+    kind: str, pty: bool, listen: str | None, address: str | None, sets: Sequence[str]
 ) -> None:
     """Simulate one serial controller, for any program to talk to.
 

@@ -3,19 +3,18 @@
 import shlex
 import sys
 import time
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import typer
-from typer.core import TyperGroup
+import click
 
 from drivers.links.link import Links
 from ioc.channels.text import printable
-from ioc.cli.options import StateDir
+from ioc.cli.options import PATH, state_dir_option
 from ioc.cli.output import fail, load_or_exit
 from ioc.config.model import AxisConfig, Beamline
 from ioc.motor import derived, settings
@@ -25,8 +24,8 @@ from ioc.state.location import state_folder
 from ioc.state.store import REAL, SIMULATED, Saved, Setting, Store, StoreError, read
 
 
-class _Commands(TyperGroup):
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+class _Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """A bare TOML file is the configuration, as for `run`, and a bare folder the state's."""
         return super().parse_args(ctx, [self._in_full(*pair) for pair in pairwise(["", *args])])
 
@@ -38,13 +37,10 @@ class _Commands(TyperGroup):
         return f"--state-dir={word}" if Path(word).is_dir() and word not in self.commands else word
 
 
-command = typer.Typer(cls=_Commands, invoke_without_command=True)
-
-ConfigOption = Annotated[
-    Path | None,
-    typer.Option("--config", "-c", help="The beamline's TOML file.", show_default=False),
-]
-Sim = Annotated[bool, typer.Option("--sim", help="The state of simulated runs.")]
+def _choosing(function: Callable[..., None]) -> Callable[..., None]:
+    config = click.option("--config", "-c", type=PATH, help="The beamline's TOML file.")
+    sim = click.option("--sim", is_flag=True, help="The state of simulated runs.")
+    return config(state_dir_option(sim(click.pass_context(function))))
 
 
 @dataclass(frozen=True)
@@ -52,32 +48,24 @@ class _Choice:
     """The options may stand before the subcommand or after it."""
 
     config: Path | None
-    folder: Path | None
+    state_dir: Path | None
     sim: bool
 
 
-@command.callback()
-def default(
-    context: typer.Context,
-    config: ConfigOption = None,
-    state_dir: StateDir = None,
-    sim: Sim = False,
-) -> None:
+@click.group(cls=_Commands, invoke_without_command=True)
+@_choosing
+def command(context: click.Context, **choice: Any) -> None:
     """Show, import and export saved state. Name the beamline's TOML file, or its state folder."""
-    context.obj = _Choice(config, state_dir, sim)
+    context.obj = _Choice(**choice)
     if context.invoked_subcommand is None:
-        show(context)
+        context.invoke(show)
 
 
 @command.command()
-def show(
-    context: typer.Context,
-    config: ConfigOption = None,
-    state_dir: StateDir = None,
-    sim: Sim = False,
-) -> None:
+@_choosing
+def show(context: click.Context, **choice: Any) -> None:
     """List each saved position, setting and taught place, as `motorioc state` alone does."""
-    _, path = _locate(context, _Choice(config, state_dir, sim), to_read=True)
+    _, path = _locate(context, _Choice(**choice), to_read=True)
     print(path)
     for owner, saved in sorted(_read(path).items()):
         if saved.settings or saved.position or saved.imported_dial is not None:
@@ -94,15 +82,11 @@ def show(
 
 
 @command.command("import")
-def import_(
-    context: typer.Context,
-    files: Annotated[list[Path], typer.Argument(help="Autosave files; the later one wins.")],
-    config: ConfigOption = None,
-    state_dir: StateDir = None,
-    sim: Sim = False,
-) -> None:
-    """Take positions and settings from autosave files. The IOC must not be running."""
-    beamline, path = _locate(context, _Choice(config, state_dir, sim), to_read=False)
+@click.argument("files", type=PATH, nargs=-1, required=True)
+@_choosing
+def import_(context: click.Context, files: Sequence[Path], **choice: Any) -> None:
+    """Take positions and settings from autosave FILES, the later winning. Stop the IOC first."""
+    beamline, path = _locate(context, _Choice(**choice), to_read=False)
     try:
         found = _sorted(autosave.read_entries(files), beamline)
         if not (found.fields or found.taught):
@@ -121,15 +105,14 @@ def import_(
 
 
 @command.command()
-def export(
-    context: typer.Context,
-    file: Annotated[Path | None, typer.Argument(help="By default, standard output.")] = None,
-    config: ConfigOption = None,
-    state_dir: StateDir = None,
-    sim: Sim = False,
-) -> None:
-    """Write an autosave file: all settings with --config, otherwise those that were changed."""
-    beamline, path = _locate(context, _Choice(config, state_dir, sim), to_read=True)
+@click.argument("file", type=PATH, required=False)
+@_choosing
+def export(context: click.Context, file: Path | None, **choice: Any) -> None:
+    """Write an autosave FILE, or print it.
+
+    With --config it has all settings, and otherwise those that were changed.
+    """
+    beamline, path = _locate(context, _Choice(**choice), to_read=True)
     state, remarks = _read(path), []
     fields_by_axis = _effective_fields(beamline, state)
     for axis, fields in fields_by_axis.items():
@@ -155,9 +138,9 @@ def export(
         fail(f"cannot write {file}: {error.strerror}")
 
 
-def _locate(context: typer.Context, late: _Choice, to_read: bool) -> tuple[Beamline | None, Path]:
+def _locate(context: click.Context, late: _Choice, to_read: bool) -> tuple[Beamline | None, Path]:
     early: _Choice = context.obj
-    config, folder = late.config or early.config, late.folder or early.folder
+    config, folder = late.config or early.config, late.state_dir or early.state_dir
     beamline = load_or_exit(config) if config else None
     folder = state_folder(beamline, folder) if beamline else folder
     if folder is None:

@@ -3,30 +3,22 @@
 import tomllib
 from collections.abc import Sequence
 from difflib import get_close_matches
-from typing import Annotated
 
-import typer
+import click
 
 from drivers.contract import Controller, Value
 from drivers.optional import provides
 from drivers.registry import driver_names, find_driver
 from ioc.cli.output import fail
 
-Type = Annotated[
-    str, typer.Argument(metavar="TYPE", help="The controller's type, as in a configuration.")
-]
-Url = Annotated[
-    str | None,
-    typer.Argument(help="Its link; a PCI card needs none.", show_default=False),
-]
-Address = Annotated[
-    str | None,
-    typer.Option(metavar="N", help="Its address, such as 64 or 0x40.", show_default=False),
-]
-Sets = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Any other key of its TOML table."),
-]
+ARGUMENTS = "TYPE is as in a configuration. URL is the controller's link; a PCI card needs none."
+
+type_argument = click.argument("kind", metavar="TYPE")
+url_argument = click.argument("url", required=False)
+address_option = click.option("--address", metavar="N", help="Its address, such as 64 or 0x40.")
+set_option = click.option(
+    "--set", "sets", multiple=True, metavar="KEY=VALUE", help="Any other key of its TOML table."
+)
 
 
 def driver_called(name: str) -> type[Controller]:
@@ -45,11 +37,11 @@ def require(driver: type[Controller], method: str, lack: str) -> None:
 
 
 def settings_from(
-    driver: type[Controller], url: str | None, address: str | None, sets: Sequence[str] | None
+    driver: type[Controller], url: str | None, address: str | None, sets: Sequence[str]
 ) -> dict[str, Value]:
     known = {p.name: p for p in driver.parameters if p.configurable}
     given = {"url": url, "address": address}
-    for item in sets or ():
+    for item in sets:
         key, equals, text = item.partition("=")
         if not equals:
             fail(f"--set {item}: write KEY=VALUE")

@@ -4,8 +4,8 @@ import asyncio
 from contextlib import asynccontextmanager, closing
 
 import pytest
+from click.testing import CliRunner
 from pytest import approx
-from typer.testing import CliRunner
 
 from ioc.cli.state import command
 from ioc.state.keeper import Keeper
