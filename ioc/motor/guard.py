@@ -57,7 +57,17 @@ class Clearance:
                 good = middle
         if abs(good - here) <= self._drive.capabilities.tolerance_steps:
             raise objection
-        return good, Shortfall(objection.cause, str(objection).replace("Refused", "Stopped", 1))
+        return good, _as_stop(objection)
+
+    def overrun(self, leg: Leg) -> Shortfall | None:
+        """An outside encoder may count more than the steps do, and so end past what was judged."""
+        if not (self.guard and self._values.uses_outside_encoder):
+            return None
+        speed = leg.profile.steps_per_s
+        stopping = speed * (self.guard.lag_s + speed / leg.profile.steps_per_s2)
+        near = abs(leg.target - self._readback.status.position) < 2 * stopping
+        objection = _caught(self.require_allowed, leg.target) if near else None
+        return objection and _as_stop(objection)
 
     def search(self, plan: Plan) -> Plan:
         """End each step of a search short of what the guard forbids."""
@@ -87,6 +97,10 @@ class Clearance:
     def _require(self, counts: int) -> None:
         self.require_possible(self._readback.dial_at(counts))
         self.require_allowed(counts)
+
+
+def _as_stop(refusal: Shortfall) -> Shortfall:
+    return Shortfall(refusal.cause, str(refusal).replace("Refused", "Stopped", 1))
 
 
 def _caught(check: Callable[[int], None], counts: int) -> Shortfall | None:

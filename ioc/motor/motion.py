@@ -195,6 +195,8 @@ class Motion:
         elif bounds and (ticket := self.planner.ticket) and self.planner.clearance.guard:
             if bounds.stands_short(status) and status.moving:
                 ticket.fail("It has stopped short of its target")
+        elif isinstance(self.step, Leg) and (overrun := self.planner.clearance.overrun(self.step)):
+            self.abort(overrun)
         elif self.phase is Phase.EXTERNAL and status.moving and self._leaves_soft_limits():
             self.abort(Shortfall(Cause.LIMIT, "Stopped: it was running beyond the soft limits"))
         elif self.phase is Phase.JOGGING and status.moving and self._values.jog_direction:

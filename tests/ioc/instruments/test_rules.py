@@ -152,6 +152,21 @@ async def test_a_search_ends_short_of_the_breach(front):
         assert z.stage.position < 500
 
 
+@pytest.mark.parametrize("request_", [{"JOGF": 1}, {"VAL": 1.99}])
+async def test_an_outside_encoder_that_counts_more_than_the_steps_does_not_overrun(request_):
+    async with hutch(rule("p <= 2", p="a"), a='URIP = "Yes"\nRRES = 1\nRDBL = "encoder"') as h:
+        p = h["a"]
+
+        def encoder():
+            p.live.motor.outside_reading(reading := p.stage.position * 0.00105, "encoder")
+            return reading
+
+        async with never(lambda: encoder() > 2):
+            await h.rest()
+            await p.put(**request_)
+        assert (p.RBV > 0.8, p.LVIO, "Stopped by the rule" in p.message) == (True, 1, True)
+
+
 async def test_an_unknown_or_lost_partner_refuses_motion_and_stops_it():
     async with apart("a", "s") as (h, z, w, clear):
         z.send(VELO=0.5, VAL=4)
