@@ -17,6 +17,7 @@ from ioc.ca.discovery import search_reply
 from ioc.ca.outbox import Monitor, Outbox, denial, reading
 from ioc.ca.wire import Command, ProtocolError, Request, Status
 from ioc.channels.door import Door, Rights
+from ioc.channels.loop import Soon
 from ioc.channels.put_log import Outcome
 from ioc.channels.puts import Puts, Target
 from ioc.channels.reads import Reads
@@ -66,7 +67,7 @@ class Circuit(asyncio.Protocol):
         self._monitor_count = 0
         self._reads = Reads()
         self._warned: set[str] = set()
-        self._next_turn: asyncio.Handle | None = None
+        self._continue_soon = Soon(self._continue)
         self.closed = asyncio.Event()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -112,12 +113,7 @@ class Circuit(asyncio.Protocol):
         self._input += data
         self._work()
 
-    def _continue_soon(self) -> None:
-        if self._next_turn is None:
-            self._next_turn = asyncio.get_running_loop().call_soon(self._continue)
-
     def _continue(self) -> None:
-        self._next_turn = None
         self._transport.resume_reading()
         self._work()
 

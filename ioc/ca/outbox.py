@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from ioc.ca import dbr, limits, wire
 from ioc.channels.group import View
+from ioc.channels.loop import Soon
 from ioc.channels.subscription import Subscription
 
 log = logging.getLogger(__name__)
@@ -73,9 +74,8 @@ class Outbox:
         self.holding = False
         self._transport = transport
         self._drop = drop
-        self._loop = asyncio.get_running_loop()
         self._buffer = bytearray()
-        self._flush_due = False
+        self._flush_soon = Soon(self.flush)
         self._congested = False
         self._events_on = True
         self._backlog: dict[int, tuple[Monitor | None, bytes]] = {}
@@ -98,13 +98,8 @@ class Outbox:
         self._buffer += data
         if len(self._buffer) > limits.CONGESTED_BYTES:
             self.flush()
-        elif not self._flush_due:
-            self._flush_due = True
-            self._loop.call_soon(self._end_turn)
-
-    def _end_turn(self) -> None:
-        self._flush_due = False
-        self.flush()
+        else:
+            self._flush_soon()
 
     def flush(self) -> None:
         if self._buffer:

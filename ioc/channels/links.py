@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,6 +13,7 @@ from ioc.channels.channel import Channel
 from ioc.channels.door import Door
 from ioc.channels.errors import Disconnected, PutRefused
 from ioc.channels.group import View
+from ioc.channels.loop import Tasks
 from ioc.channels.put_log import Outcome
 from ioc.channels.puts import Puts, Target
 from ioc.channels.reading import Reading
@@ -69,7 +70,7 @@ class PvLinks:
         self._network, self._directory = network, network.door.directory
         self._client: Remote | None = None
         self._watches: set[_Watch] = set()
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks = Tasks()
         self._ourselves = Client()
         self._puts: defaultdict[Client, Puts] = defaultdict(lambda: Puts(network.door))
         self._targets: dict[tuple[Client, str], Target] = {}
@@ -94,7 +95,7 @@ class PvLinks:
         watch = _Watch(name, on_reading)
         self._watches.add(watch)
         if not self._connect_locally(watch):
-            watch.disconnect = self._spawn(self._connect_later(watch)).cancel
+            watch.disconnect = self._tasks.spawn(self._connect_later(watch)).cancel
             watch.update(None)
         return lambda: self._cancel(watch)
 
@@ -210,7 +211,7 @@ class PvLinks:
         record = name.partition(".")[0]
         if record not in self._chain and record not in self._forwarding and not self._closed:
             self._forwarding.add(record)
-            self._spawn(self._forward(record, self._chain | {record}))
+            self._tasks.spawn(self._forward(record, self._chain | {record}))
 
     async def _forward(self, record: str, chain: frozenset[str]) -> None:
         try:
@@ -260,12 +261,6 @@ class PvLinks:
         if self._client is None:
             self._client = self._network.new_client()
         return self._client
-
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        return task
 
 
 def _reading(channel: Channel) -> Reading:

@@ -45,6 +45,11 @@ class Convoy:
         return self._muster.awaited if self._muster else ""
 
     @property
+    def offline(self) -> str:
+        """Which motor is out of reach, and why."""
+        return next((f"{m.name}: {m.offline}" for m in self.members if m.offline), "")
+
+    @property
     def at_rest(self) -> bool:
         if self._muster:
             return False

@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
+from ioc.channels.loop import Soon
 from ioc.channels.sender import Client
 from ioc.instruments.convoy import Convoy
 from ioc.instruments.kinematics import Kinematics, NoSolution
@@ -27,6 +28,8 @@ class Gang:
     def __init__(self, name: str, kinematics: Kinematics, members: Sequence[Member]) -> None:
         self.kinematics, self.members = kinematics, tuple(members)
         self.drives = [VirtualDrive(self, n) for n in range(len(kinematics.coordinates))]
+        # Not at once: a motor is half way through a change, and another order may be next.
+        self._look_soon = Soon(self._review)
         self.convoy = Convoy(name, members, self._look_soon)
         self._readout = Readout(kinematics, members, self.drives)
         self._setpoints: Vector = (math.nan,) * len(self.drives)
@@ -37,7 +40,6 @@ class Gang:
         self._bystanders: set[int] = set()  # that a stopped move was to leave where they were
         self._supposed: Vector | None = None
         self._offline = "Connecting"
-        self._look: asyncio.Handle | None = None
         self._stopping = False
 
     def start(self) -> None:
@@ -73,7 +75,7 @@ class Gang:
     # The drives' orders:
 
     def objection(self, index: int, value: float) -> Shortfall | None:
-        if self._look and self.convoy.at_rest and not self.convoy.under_way:
+        if self._look_soon.pending and self.convoy.at_rest and not self.convoy.under_way:
             self._follow_motors()  # one may have been SET within this turn of the loop
         self._survey()
         for other in (self.drives[n].motor for n in self._orders if n != index):
@@ -165,14 +167,9 @@ class Gang:
         self._readout.notice(fields)
         self._look_soon()
 
-    def _look_soon(self) -> None:
-        """Not at once: a motor is half way through a change, and another order may be next."""
-        if not self._look:
-            self._look = asyncio.get_running_loop().call_soon(self._review)
-
     def _review(self) -> None:
-        self._look, convoy = None, self.convoy
-        if offline := next((f"{m.name}: {m.offline}" for m in self.members if m.offline), ""):
+        convoy = self.convoy
+        if offline := convoy.offline:
             self._lose(offline)
             return
         if self._offline:

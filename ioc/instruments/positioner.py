@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
 
+from ioc.channels.loop import Soon
 from ioc.channels.sender import Client
 from ioc.instruments.convoy import Convoy
 from ioc.instruments.members import Member, worst_alarm
@@ -23,13 +24,13 @@ class Positioner:
     ) -> None:
         self.members, self.places = tuple(members), dict(places)
         self.selected = next(iter(places))
+        self._look_soon = Soon(self._review)
         self.convoy = Convoy(name, members, self._look_soon)
         self.on_change: list[Callable[[], None]] = []
         self._name, self._tolerances = name, tolerances
         self._arrivals: list[asyncio.Future[None]] = []  # of the puts for `selected`
         self._running = False  # the convoy is heading for `selected`
         self._failure = ""  # of the last request, until the next one is accepted
-        self._look: asyncio.Handle | None = None
         for member in members:
             member.subscribe(lambda _: self._look_soon())
 
@@ -97,13 +98,8 @@ class Positioner:
         self.convoy.recall(why)
         self._look_soon()
 
-    def _look_soon(self) -> None:
-        if not self._look:
-            self._look = asyncio.get_running_loop().call_soon(self._review)
-
     def _review(self) -> None:
-        self._look, convoy = None, self.convoy
-        lost = next((f"{m.name}: {m.offline}" for m in self.members if m.offline), "")
+        convoy, lost = self.convoy, self.convoy.offline
         if self._arrivals and (failure := convoy.failure or lost):
             self._fail(failure, f"the failure of another motor of {self._name}")
         if convoy.at_rest or (lost and self._arrivals):

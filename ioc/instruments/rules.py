@@ -4,11 +4,11 @@ Each motor is taken to be anywhere between where it is and where it has been tol
 the others do. So the rule also holds if any of them is stopped early.
 """
 
-import asyncio
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 
+from ioc.channels.loop import Soon
 from ioc.instruments.conditions import Condition
 from ioc.instruments.intervals import Interval
 from ioc.instruments.kinematics import NoSolution
@@ -48,7 +48,7 @@ class Rule:
         self._floors = dict.fromkeys(self._parts, 0.0)  # below which a margin must not sink
         self._sweeps: dict[Real, Interval] = {}  # at the last look
         self._shaken = False  # something has changed that no check has allowed for
-        self._look: asyncio.Handle | None = None
+        self._look_soon = Soon(self._review)
 
     def override(self, lifted: bool, by: str) -> None:
         if lifted != self.overridden:
@@ -64,8 +64,7 @@ class Rule:
     def notice(self, fields: Sequence[str]) -> None:
         """These fields of one of its motors have changed."""
         self._shaken |= not _RESCALING.isdisjoint(fields)
-        if not self._look:
-            self._look = asyncio.get_running_loop().call_soon(self._review)
+        self._look_soon()
 
     def objection(self, ends: Mapping[Real, float], sweeps: Box, way: Way | None = None) -> str:
         """Why these motors may not go to `ends`, within `sweeps`; or more exactly, along `way`."""
@@ -79,7 +78,7 @@ class Rule:
             for part, reals in self._parts.items()
             if not reals.isdisjoint(ends) and self._least(part, box, sign_only=True) < 0
         ]
-        here = {real: (real.values.readback,) * 2 for real in self.reals}
+        here = self._here()
         breached = [part for part in self._parts if self._least(part, here) < 0]
         if not (troubled or breached):
             return ""
@@ -120,6 +119,9 @@ class Rule:
             return -math.inf
         return part.surely_holds(ranges) - 1 if sign_only else part.least_margin(ranges)
 
+    def _here(self) -> dict[Real, Interval]:
+        return {real: (real.values.readback,) * 2 for real in self.reals}
+
     def _resting(self) -> Box:
         return {real: real.around(real.values.readback) for real in self.reals}
 
@@ -140,12 +142,11 @@ class Rule:
         return f"{self._message} ({', '.join(values)})"
 
     def _review(self) -> None:
-        self._look, before = None, (self.unknown, bool(self.breach))
-        here = {real: (real.values.readback,) * 2 for real in self.reals}
+        was_broken, here = bool(self.breach), self._here()
         self.unknown = self._why_unknown()
         margins = {} if self.unknown else {part: self._least(part, here) for part in self._parts}
         self.breach = self._words(here) if any(m < 0 for m in margins.values()) else ""
-        if self.breach and not before[1]:
+        if self.breach and not was_broken:
             log.error("The rule %s is broken: %s", self.name, self.breach)
         worse = [self._has_sunk(part, margin) for part, margin in margins.items()]
         threat = self._threat() or self._out_of_step()
@@ -188,7 +189,7 @@ class Rule:
         ahead = {real: stretch for real in self.reals if (stretch := real.stretch_ahead)}
         if self.unknown or not ahead:
             return ""
-        box = {real: (real.values.readback,) * 2 for real in self.reals} | ahead
+        box = self._here() | ahead
         for part, reals in self._parts.items():
             if len(reals & ahead.keys()) > 1 and not self._test(part)(box):
                 return f"its motors are out of step. {self._words(box)}"

@@ -9,6 +9,7 @@ import asyncio
 from typing import NamedTuple
 
 from drivers.clock import now
+from ioc.channels.loop import complete
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor.fields import Condition
 from ioc.motor.health import Health
@@ -94,7 +95,7 @@ class Outcomes:
         for completion, put in self._callbacks.items():
             if self._health.strict and put.sender.client is sender.client:
                 self.let_down(put)
-                _complete(completion)  # it keeps its place, so those queued behind it still wait
+                complete(completion)  # it keeps its place, so those queued behind it still wait
         self.let_down(Put(False, sender))
 
     def completion_for(self, put: Put) -> Completion:
@@ -166,8 +167,7 @@ class Outcomes:
         # With a plain put, a client takes the place where DMOV rises for the one that it asked for.
         self._claims = {c: v for c, v in self._claims.items() if not (shortfall or v.waits)}
         self._show_done()
-        for completion in callbacks:
-            _complete(completion)
+        complete(*callbacks)
 
     def expect_request(self, expected: bool) -> None:
         """DMOV is 0 while a plain put waits, or its sender would take another's end for its own."""
@@ -188,8 +188,3 @@ class Outcomes:
 async def once_heard(calibrated: asyncio.Future[None]) -> None:
     await calibrated
     await asyncio.sleep(HEAR_CALIBRATION_S)
-
-
-def _complete(completion: asyncio.Future[None]) -> None:
-    if not completion.done():
-        completion.set_result(None)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
 
+from ioc.channels.loop import complete
 from ioc.channels.sender import Client, Put
 from ioc.motor.fields import FieldValue
 from ioc.motor.outcomes import Completion, Outcomes
@@ -125,8 +126,7 @@ class Turns:
     def _remove(self, places: list[_Place]) -> list[Turn]:
         for place in places:
             self._queue.remove(place)
-            place.acted.set_result(None)
-            place.completion.set_result(None)
+            complete(place.acted, place.completion)
         return [place.turn for place in places]
 
     def _must_wait(self, turn: Turn, behind_request: bool) -> bool:
@@ -167,8 +167,8 @@ class Turns:
             place.completion.set_exception(error)
         if completion:
             completion.add_done_callback(partial(_pass_on, place))
-        elif not place.completion.done():
-            place.completion.set_result(None)
+        else:
+            complete(place.completion)
         if turn.is_request or not completion:
             place.acted.set_result(None)
 
@@ -192,5 +192,4 @@ def _pass_on(place: _Place, completion: asyncio.Future[None]) -> None:
         place.completion.set_exception(error)
     else:
         place.completion.set_result(None)
-    if not place.acted.done():
-        place.acted.set_result(None)
+    complete(place.acted)

@@ -3,7 +3,6 @@
 import asyncio
 import math
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from enum import IntEnum
 from functools import partial
 
@@ -11,6 +10,7 @@ from drivers.clock import now
 from drivers.contract import DriverError, Refused
 from ioc.channels.errors import Disconnected, PutRefused
 from ioc.channels.links import PvLinks
+from ioc.channels.loop import wait_at_most
 from ioc.channels.reading import Reading
 from ioc.channels.sender import Client
 from ioc.channels.values import Condition
@@ -43,6 +43,7 @@ class Brake:
         in_motion: Callable[[], bool],
     ) -> None:
         self.config, self.state = config, State.UNKNOWN
+        self.connected = False
         self.fault = ""  # why it has not closed, until it has
         self.confirmed_at = -math.inf  # of the last release
         self.on_change: list[Callable[[], None]] = []
@@ -51,7 +52,6 @@ class Brake:
         self.on_own_controller: set[str] = set()  # of its PVs
         self._unread: set[str] = set()  # those that the controller was too busy to read
         self._moved_at = -math.inf
-        self._links: PvLinks | None = None
         self._client = Client()  # its own, so that its puts queue behind no one else's
         self._levels: dict[str, bool | None] = dict.fromkeys(
             filter(None, (config.release, config.released))
@@ -61,16 +61,12 @@ class Brake:
         self._task: asyncio.Task[None] | None = None
 
     @property
-    def connected(self) -> bool:
-        return self._links is not None
-
-    @property
     def confirmed(self) -> bool:
         """Released, and seen to be since the last motion that kept its controller from telling."""
         return self.state is State.RELEASED and (not self._unread or self._in_motion())
 
     def connect(self, links: PvLinks) -> None:
-        self._links = links
+        self._links, self.connected = links, True
         for name in self._levels:
             links.watch(name, partial(self._take, name))
 
@@ -168,7 +164,6 @@ class Brake:
             self._enter(State.CLOSED)
 
     async def _set(self, released: bool) -> None:
-        assert self._links
         name, timeout_s = self.config.release, self.config.timeout_s
         try:
             async with asyncio.timeout(timeout_s):
@@ -178,9 +173,7 @@ class Brake:
                     for each, level in self._levels.items():
                         if level != released:
                             await self._ask(each)
-                    with suppress(TimeoutError):
-                        async with asyncio.timeout(ASK_CHANGING_S):
-                            await self._news.wait()
+                    await wait_at_most(self._news, ASK_CHANGING_S)
         except TimeoutError:
             reason = self._dissent(released) or f"the put to {name} is not complete"
             raise Refused(f"{reason} after {timeout_s:g} s") from None
@@ -188,7 +181,6 @@ class Brake:
             raise Refused(str(error)) from None
 
     async def _keep_asking(self) -> None:
-        assert self._links
         sensor = self.config.released or self.config.release
         while any(map(self._links.serves, self._levels)):
             await asyncio.sleep(ASK_RELEASED_S)
@@ -196,7 +188,6 @@ class Brake:
                 await self._ask(name)
 
     async def _ask(self, name: str) -> None:
-        assert self._links
         if self._links.serves(name):
             try:
                 self._take(name, await self._links.get(name, self.config.timeout_s))

@@ -16,6 +16,7 @@ from drivers.contract import Axis, AxisStatus, CommError, Profile, Refused
 from drivers.polling.poller import AxisPoller
 from drivers.polling.prediction import travel_time_s
 from ioc.channels.links import PvLinks
+from ioc.channels.loop import Soon
 from ioc.config.model import PowerConfig
 from ioc.motor.motor import Motor
 from ioc.motor.steps import Phase
@@ -62,7 +63,8 @@ class Sequence:
         self._cuts = 0  # clients that wait to cut the power, or are doing so
         self._forgiven = ""  # the fault that stood when a client switched the power on
         self._stuck_on = self._alarm = ""
-        self._look: asyncio.Handle | None = None
+        # Not at once: the record may be between two legs of one move.
+        self._look_soon = Soon(self._review)
         self._timer: asyncio.TimerHandle | None = None
         self._reviewed = asyncio.Event()
         motor.prepare_with([self], powers_itself=config.auto_power)
@@ -274,13 +276,8 @@ class Sequence:
 
     # What to do about it:
 
-    def _look_soon(self) -> None:
-        """Not at once: the record may be between two legs of one move."""
-        if not self._look:
-            self._look = asyncio.get_running_loop().call_soon(self._review)
-
     def _review(self) -> None:
-        self._look, motor = None, self._motor
+        motor = self._motor
         if not (motor.offline or self._poller.in_motion):
             self._rests_by = math.inf if self._status.moving else 0
         if motor.phase is Phase.EXTERNAL:

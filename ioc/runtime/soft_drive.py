@@ -7,7 +7,6 @@ itself then judges the readback against RDBD.
 
 import asyncio
 from collections.abc import Coroutine, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +14,7 @@ from drivers.clock import now
 from drivers.contract import AxisStatus, Profile
 from ioc.channels.errors import Disconnected
 from ioc.channels.links import PvLinks
+from ioc.channels.loop import wait_at_most
 from ioc.instruments.survey import UNSURVEYED
 from ioc.motor import coordinates
 from ioc.motor.drive import DerivedDrive
@@ -129,9 +129,7 @@ class SoftDrive(DerivedDrive):
             self._news.clear()
             wait_s = self._quiet_still_needed_s()
             if wait_s > 0:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(min(wait_s, PULSE_S)):
-                        await self._news.wait()
+                await wait_at_most(self._news, min(wait_s, PULSE_S))
             at_rest = False
             try:
                 at_rest = not self._news.is_set() and await self._links.confirm_rest()

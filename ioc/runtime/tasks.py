@@ -6,11 +6,12 @@ from collections.abc import Coroutine
 from typing import Any
 
 from drivers.contract import DriverError
+from ioc.channels.loop import Tasks
 from ioc.motor.motor import PutError
 
 log = logging.getLogger("motorioc")
 
-_running: set["asyncio.Task[None]"] = set()  # the loop holds tasks only weakly
+_running = Tasks()
 
 
 def spawn(
@@ -20,12 +21,10 @@ def spawn(
     """Start `work`. A failure is logged, unless it is `expected` and so reported already."""
 
     def ended(task: "asyncio.Task[None]") -> None:
-        _running.discard(task)
         error = None if task.cancelled() else task.exception()
         if error and not isinstance(error, expected):
             log.error("Unexpected failure", exc_info=error)
 
-    task = asyncio.create_task(work)
-    _running.add(task)
+    task = _running.spawn(work)
     task.add_done_callback(ended)
     return task

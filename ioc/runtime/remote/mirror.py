@@ -7,12 +7,12 @@ So an event only says which field to read again. The exception is the readback o
 import asyncio
 import math
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from functools import partial
 
 from drivers.clock import now
 from ioc.channels.errors import Disconnected
 from ioc.channels.links import Cancel, PvLinks
+from ioc.channels.loop import complete, wait_at_most
 from ioc.channels.reading import Reading
 from ioc.motor.derived import NO_LIMIT
 from ioc.motor.fields import FIELDS, FieldValue
@@ -102,18 +102,16 @@ class Mirror:
         if reason != self.offline:
             self.offline = reason
             self._on_change()
-        _release(self._waiters)
+        complete(*self._waiters)
 
     async def _keep_up(self) -> None:
         while True:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(PULSE_S):
-                    await self._wake.wait()
+            await wait_at_most(self._wake, PULSE_S)
             self._wake.clear()
             if self._connected.issuperset(_REQUIRED):
                 waiters = list(self._waiters)
                 await self._read()
-                _release(waiters)
+                complete(*waiters)
                 self._waiters = [waiter for waiter in self._waiters if not waiter.done()]
 
     async def _read(self) -> None:
@@ -137,12 +135,6 @@ class Mirror:
         if "RBV" in found:
             self.sample_time = now()
         self._on_change()
-
-
-def _release(waiters: Iterable[asyncio.Future[None]]) -> None:
-    for waiter in waiters:
-        if not waiter.done():
-            waiter.set_result(None)
 
 
 def _value(field: str, reading: Reading) -> FieldValue | None:

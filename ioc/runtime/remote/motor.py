@@ -2,12 +2,12 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
 
 from ioc.channels.errors import Disconnected, PutRefused
 from ioc.channels.links import PvLinks
+from ioc.channels.loop import Tasks
 from ioc.channels.sender import Client
 from ioc.channels.text import printable
 from ioc.instruments.survey import FAR_STEPS
@@ -57,7 +57,7 @@ class RemoteMotor:
         self._put: asyncio.Task[str] | None = None
         self._unwanted: float | None = None  # the dial target of a motion that is owed a stop
         self._ignores_stop = self._closing = self._connected = False
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks = Tasks()
         self._returning: asyncio.Task[None] | None = None
         self._publish()
 
@@ -119,7 +119,7 @@ class RemoteMotor:
             ticket.close()
             return
         trip = self._trip = Trip(self, self._mirror, self._loan, ticket, self._put)
-        self._spawn(self._make(trip, self._line.join(trip)))
+        self._tasks.spawn(self._make(trip, self._line.join(trip)))
 
     def recall(self, why: str) -> None:
         """Our connection asked for the move, so to a motorioc its stop is no failure."""
@@ -138,7 +138,7 @@ class RemoteMotor:
         if self._closing or (self._trip and self._trip.under_way):
             return
         if not self._mirror.offline:
-            self._spawn(self._send_stop(self.values.dial_target))
+            self._tasks.spawn(self._send_stop(self.values.dial_target))
         elif self._unwanted is None and not self.values.done:
             self._unwanted = self.values.dial_target
 
@@ -193,7 +193,7 @@ class RemoteMotor:
             return
         if not values.done and abs(values.dial_target - dial) <= abs(values.step_size) / 2:
             self._unwanted = None
-            self._spawn(self._send_stop(dial))
+            self._tasks.spawn(self._send_stop(dial))
         elif not self._put or self._put.done():  # or else it may yet start
             self._unwanted = None
 
@@ -242,8 +242,3 @@ class RemoteMotor:
         severity = Severity(min(values.severity, Severity.INVALID)).name
         on_switch = values.high_switch or values.low_switch
         return " ".join(("in", *condition, severity, "alarm")) + ", on a limit switch" * on_switch
-
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)

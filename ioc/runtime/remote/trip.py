@@ -12,6 +12,7 @@ from contextlib import suppress
 from drivers.clock import now
 from drivers.contract import Refused
 from ioc.channels.errors import Disconnected, PutRefused
+from ioc.channels.loop import wait_at_most
 from ioc.instruments.members import Member, tolerance
 from ioc.motor import coordinates
 from ioc.motor.fields import Condition, Severity, Spmg
@@ -23,9 +24,8 @@ from ioc.runtime.remote.mirror import GUARDS, MOTION, SILENT_S, Mirror
 
 IN_STEP = 0.002  # a speed within this share of VELO is not worth a loan
 PATIENCE_S = 10.0  # for a brake or a power stage, for any progress, and for a stop to be obeyed
-STOP_AGAIN_S = (
-    1.0  # a C record that is paused forgets its target only at a STOP that finds it still
-)
+# A C record that is paused forgets its target only at a STOP that finds it still.
+STOP_AGAIN_S = 1.0
 _JOG_OR_HOME = 0x1B  # in MIP
 
 
@@ -158,9 +158,7 @@ class Trip:
                     stop_sent_at = now()
                     with suppress(PutRefused):  # then it will be seen not to obey
                         await self._mirror.put("STOP", 1)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(STOP_AGAIN_S):
-                    await self._news.wait()
+            await wait_at_most(self._news, STOP_AGAIN_S)
 
     def _nominal_s(self) -> float:
         values = self._values
