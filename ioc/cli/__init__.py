@@ -1,6 +1,7 @@
 """The `motorioc` command. Each command is the function `command` of the module of its name."""
 
 import io
+import signal
 import sys
 from importlib import import_module
 
@@ -10,6 +11,8 @@ COMMANDS = ("demo", "run", "check", "pvs", "sim", "probe", "console", "screens",
 
 
 def main() -> None:
+    # procServ starts its child with SIGTERM and SIGHUP blocked: neither would stop the motors.
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, (signal.SIGINT, signal.SIGTERM, signal.SIGHUP))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # µm, in an ASCII locale
     app = click.Group(help="An EPICS IOC for beamline motors.")

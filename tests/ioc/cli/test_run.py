@@ -10,7 +10,7 @@ import pytest
 
 from tests.ca_client import client_of
 from tests.ca_env import ca_environment, free_port
-from tests.server import MOTORIOC, ROOT, motorioc, serve, simulator, wait_until
+from tests.server import MOTORIOC, ROOT, motorioc, running, serve, simulator, wait_until
 
 
 def configure(folder, url="/dev/ttyS9", extra=""):
@@ -67,6 +67,20 @@ def test_a_signal_stops_the_motors_before_the_ioc_exits(tmp_path, number):
     steps = int(motorioc("state", "-c", config).stdout.split(" steps")[0].split()[-1])
     assert 10 < steps < 4000
     assert str(500_000 + steps) in counter
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_a_signal_that_the_parent_had_blocked_ends_the_ioc_in_order(tmp_path, name):
+    as_procserv_does = (
+        f"import os, signal, sys; signal.signal(signal.{name}, signal.SIG_DFL);"
+        f"signal.pthread_sigmask(signal.SIG_BLOCK, [signal.{name}]);"
+        "os.execv(sys.argv[1], sys.argv[1:])"
+    )
+    command = [MOTORIOC[0], "-c", as_procserv_does, *MOTORIOC, "run", configure(tmp_path), "--sim"]
+    with running(command, "Serving ") as ioc:
+        ioc.process.send_signal(signal.Signals[name])
+        assert ioc.process.wait(30) == 0
+        assert "Stopping all axes" in ioc.output
 
 
 def test_an_absent_controller_does_not_block_the_start(tmp_path):
