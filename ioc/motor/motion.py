@@ -12,16 +12,12 @@ from drivers.clock import now
 from drivers.contract import AxisStatus
 from ioc.motor import coordinates
 from ioc.motor.bounds import Bounds
-from ioc.motor.drive import Drive
 from ioc.motor.fields import BUTTONS, Spmg
-from ioc.motor.health import Health, Stop
-from ioc.motor.options import AxisOptions
+from ioc.motor.health import Stop
+from ioc.motor.parts import Part, State
 from ioc.motor.plans import Planner
-from ioc.motor.poster import Poster
-from ioc.motor.readback import Readback
 from ioc.motor.steps import Cause, Define, Dwell, Leg, Phase, Plan, Run, Shortfall, Step
 from ioc.motor.ticket import Ticket
-from ioc.motor.values import Values
 
 MIP_RETRY = 0x40
 
@@ -37,27 +33,16 @@ class Job(Enum):
     FOLLOW = auto()
 
 
-class Motion:
-    def __init__(
-        self,
-        values: Values,
-        drive: Drive,
-        options: AxisOptions,
-        readback: Readback,
-        health: Health,
-        poster: Poster,
-    ) -> None:
+class Motion(Part):
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
         self.phase = Phase.IDLE
         self.step: Step | None = None
-        self.planner = Planner(values, drive, options, readback)
-        self._values, self._drive, self._readback = values, drive, readback
-        self._health, self._poster, self._position = health, poster, readback.position
+        self.planner = Planner(state)
         self._job = Job.NONE
         self._plan: Plan = iter(())
         self._bounds: Bounds | None = None  # of the step, once the controller has accepted it
-        self._goals: list[
-            float
-        ] = []  # on the dial: all that the drive has been told since it rested
+        self._goals: list[float] = []  # on the dial: all that the drive was told since it rested
         self._shortfall: Shortfall | None = None
         self._on_finish: list[Callable[[Shortfall | None], None]] = []
 

@@ -9,14 +9,13 @@ from ioc.motor import coordinates, derived, settings, speeds
 from ioc.motor.drive import Drive, Preparer
 from ioc.motor.fields import FIELDS, FieldValue, Spmg
 from ioc.motor.guard import Guard
-from ioc.motor.health import Health
 from ioc.motor.motion import Motion
 from ioc.motor.options import AxisOptions
 from ioc.motor.outcomes import READ_ALARM_S, Completion
+from ioc.motor.parts import Part, State
 from ioc.motor.position import Position
-from ioc.motor.poster import MESSAGE, Observer, Poster
+from ioc.motor.poster import MESSAGE, Observer
 from ioc.motor.puts import MOMENTARY, Puts
-from ioc.motor.readback import Readback
 from ioc.motor.reports import Reports
 from ioc.motor.requests import INSTRUMENTS
 from ioc.motor.settings import PutError
@@ -27,24 +26,23 @@ from ioc.motor.values import Values
 __all__ = ["MESSAGE", "MOMENTARY", "READ_ALARM_S", "Completion", "Motor", "PutError"]
 
 
-class Motor:
-    """`values` is for reading. `reports` is for the drive."""
+class Motor(Part):
+    """`values` and `drive` are for reading. `reports` is for the drive."""
 
     def __init__(
         self, values: Values, drive: Drive, options: AxisOptions, position: Position
     ) -> None:
-        self.name, self.values, self._drive = values.name, values, drive
+        state = State(values, drive, options, position)
+        super().__init__(state)
+        self.name, self.values, self.drive = values.name, values, drive
         self.preparers: tuple[Preparer, ...] = ()  # its own, or those of the motors beneath it
-        readback = self._readback = Readback(values, drive, position)
-        health = self._health = Health(values, drive, readback, options.strict)
-        poster = self._poster = Poster(values, health)
-        motion = self._motion = Motion(values, drive, options, readback, health, poster)
-        self._puts = Puts(values, drive, options, readback, health, poster, motion)
-        self.reports = Reports(values, drive, readback, health, motion, poster)
+        motion = self._motion = Motion(state)
+        self._puts = Puts(state, motion)
+        self.reports = Reports(state, motion)
         self.trace = self.reports.trace
         motion.when_finished(lambda _: self.trace.end())
         coordinates.sync_target(values)
-        poster.publish()
+        self._poster.publish()
 
     # What it knows:
 
@@ -63,7 +61,7 @@ class Motor:
     @property
     def position(self) -> Position:
         """A copy, as it would have to be believed if the IOC ended now."""
-        position = replace(self._readback.position)
+        position = replace(self._position)
         if isinstance(self._motion.step, Define):
             position.distrust("the IOC ended while its position was being set")
         return position
@@ -71,7 +69,7 @@ class Motor:
     @property
     def has_left_position(self) -> bool:
         """It may no longer be where it last rested."""
-        return self._readback.position.moving
+        return self._position.moving
 
     @property
     def may_be_moving(self) -> bool:
@@ -170,11 +168,6 @@ class Motor:
         return low, high
 
     @property
-    def drive(self) -> Drive:
-        """To tell which of them are axes of one geometry."""
-        return self._drive
-
-    @property
     def slowest(self) -> float:
         return self._drive.capabilities.min_steps_per_s * abs(self.values.step_size)
 
@@ -214,7 +207,7 @@ class Motor:
     @property
     def searching(self) -> bool:
         """The controller's own search is under way."""
-        return self._readback.position.searching
+        return self._position.searching
 
     def interrupt(self, shortfall: Shortfall) -> None:
         if not (self.redefining or self._motion.aborting):
@@ -265,7 +258,7 @@ class Motor:
 
     def inherit(self, condition: int, severity: int, message: str, homed: bool) -> None:
         """The worst alarm of its motors, and whether all are homed."""
-        alarm, position = (condition, severity, message), self._readback.position
+        alarm, position = (condition, severity, message), self._position
         if (self._health.inherited, position.homed) != (alarm, homed):
             self._health.inherited, position.homed = alarm, homed
             self._poster.publish()
@@ -317,7 +310,7 @@ class Motor:
 
     def expect_action(self, done: asyncio.Future[None], drives: bool) -> None:
         """The controller is being told something that may change its count, or set it going."""
-        self._readback.position.moving |= drives
+        self._position.moving |= drives
         self._readback.actions.add(done)
         done.add_done_callback(self._readback.actions.discard)
 

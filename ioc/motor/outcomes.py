@@ -12,12 +12,10 @@ from drivers.clock import now
 from ioc.channels.loop import complete
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor.fields import Condition
-from ioc.motor.health import Health
 from ioc.motor.motion import Motion
-from ioc.motor.poster import Poster
+from ioc.motor.parts import Part, State
 from ioc.motor.settings import PutError
 from ioc.motor.steps import Cause, Phase, Shortfall
-from ioc.motor.values import Values
 
 # For a client to read the alarm after its put has completed.
 READ_ALARM_S = 1.0
@@ -40,9 +38,10 @@ class _Verdict(NamedTuple):
     alarm: Condition | None
 
 
-class Outcomes:
-    def __init__(self, values: Values, health: Health, poster: Poster, motion: Motion) -> None:
-        self._values, self._health, self._poster, self._motion = values, health, poster, motion
+class Outcomes(Part):
+    def __init__(self, state: State, motion: Motion) -> None:
+        super().__init__(state)
+        self._motion = motion
         self._claims: dict[Client, _Claim] = {}  # on the motion under way
         self._callbacks: dict[asyncio.Future[None], Put] = {}  # which complete when it ends
         self._owed_at_dmov: dict[Client, _Verdict] = {}

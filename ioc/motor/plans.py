@@ -7,15 +7,13 @@ from itertools import count
 
 from drivers.contract import AxisStatus, Profile
 from ioc.motor import coordinates, speeds
-from ioc.motor.drive import DerivedDrive, Drive, FullSpeed
+from ioc.motor.drive import DerivedDrive, FullSpeed
 from ioc.motor.fields import RetryMode
 from ioc.motor.guard import Clearance
 from ioc.motor.homing import Search
-from ioc.motor.options import AxisOptions
-from ioc.motor.readback import Readback
+from ioc.motor.parts import Part, State
 from ioc.motor.steps import Cause, Dwell, Leg, Phase, Plan, Run, Shortfall
 from ioc.motor.ticket import Ticket
-from ioc.motor.values import Values
 
 # Unless `home_travel` says otherwise, a search may cross the soft limits' range so many times,
 # and take the first time at least. With no limits it may take the second.
@@ -23,14 +21,14 @@ SEARCH_RANGES = 2
 SEARCH_S = (10.0, 600.0)
 
 
-class Planner:
+class Planner(Part):
     """Plans look at the record afresh before each step, so they follow changes of its settings."""
 
-    def __init__(self, values: Values, drive: Drive, options: AxisOptions, readback: Readback):
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
         self.has_moved = False  # since DMOV fell
         self.ticket: Ticket | None = None  # of an instrument, which then sets the speed
-        self.clearance = Clearance(values, drive, readback)
-        self._values, self._drive, self._options, self._readback = values, drive, options, readback
+        self.clearance = Clearance(state.values, state.drive, state.readback)
 
     @property
     def status(self) -> AxisStatus:
@@ -154,7 +152,7 @@ class Planner:
         values = self._values
         coordinates.sync_target(values)
         legs: list[Leg] = []
-        if self._has_backlash(values.dial_target) and not self._readback.position.doubt:
+        if self._has_backlash(values.dial_target) and not self._position.doubt:
             with suppress(Shortfall):
                 approach = self._approach(values.dial_target)
                 self.clearance.require_allowed(*(leg.target for leg in approach))
@@ -179,9 +177,9 @@ class Planner:
         search = Search(self._drive, lambda: self.status, raw_direction, profile, travel, home)
         values.limit_violated = values.retries = 0
         for step in self.clearance.search(search.natively() if native else search.on_switch()):
-            self._readback.position.homed = False
+            self._position.homed = False
             yield step
-        self._readback.position.homed = True
+        self._position.homed = True
         yield from self._settle()
         coordinates.sync_target(values)
 

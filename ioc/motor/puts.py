@@ -8,19 +8,14 @@ from weakref import WeakSet
 
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates, settings
-from ioc.motor.drive import Drive
 from ioc.motor.fields import BUTTONS, FIELDS, FieldValue, Spmg
-from ioc.motor.health import Health
 from ioc.motor.motion import Motion
-from ioc.motor.options import AxisOptions
 from ioc.motor.outcomes import Completion, Outcomes
-from ioc.motor.poster import Poster
-from ioc.motor.readback import Readback
+from ioc.motor.parts import Part, State
 from ioc.motor.requests import JOGS, POSITIONS, TARGETS, Request, Requests
 from ioc.motor.settings import MODE_BUTTONS, PutError
 from ioc.motor.steps import Cause, Leg, Phase, Shortfall
 from ioc.motor.turns import Purpose, QueueFull, Turn, Turns
-from ioc.motor.values import Values
 
 log = logging.getLogger("motorioc")
 
@@ -31,25 +26,16 @@ _CLOSED = "the IOC is shutting down"
 _DISP = "puts are disabled by DISP"
 
 
-class Puts:
-    def __init__(
-        self,
-        values: Values,
-        drive: Drive,
-        options: AxisOptions,
-        readback: Readback,
-        health: Health,
-        poster: Poster,
-        motion: Motion,
-    ) -> None:
-        self._values, self._drive, self._readback = values, drive, readback
-        self._health, self._poster, self._motion = health, poster, motion
+class Puts(Part):
+    def __init__(self, state: State, motion: Motion) -> None:
+        super().__init__(state)
+        self._motion = motion
         self.on_stop: list[Callable[[str, Client | None], None]] = []
         self._closed = False
         self._acts: dict[str, tuple[Callable[[str], Completion], ...]] = {}
-        self._outcomes = Outcomes(values, health, poster, motion)
-        self.requests = Requests(values, drive, options, readback, health, motion, self._outcomes)
-        self._turns = Turns(values.name, self._outcomes)
+        self._outcomes = Outcomes(state, motion)
+        self.requests = Requests(state, motion, self._outcomes)
+        self._turns = Turns(state.values.name, self._outcomes)
         self._chose_set: WeakSet[Client] = WeakSet()
         motion.when_finished(self._finished)
 
@@ -320,9 +306,7 @@ class Puts:
         """As in the C record, the dial position stays in Use mode and the count in Set mode."""
         values, can = self._values, self._drive.capabilities
         size = settings.step_size_after(values, field, value)
-        keeps_dial = not (
-            values.calibrating or values.uses_outside_encoder or self._readback.position.doubt
-        )
+        keeps_dial = not (values.calibrating or values.uses_outside_encoder or self._position.doubt)
         steps = values.counter
         if keeps_dial:
             steps = round(values.dial_readback / size)

@@ -5,32 +5,19 @@ import logging
 from drivers.clock import now
 from drivers.contract import AxisStatus
 from ioc.motor import coordinates, settings
-from ioc.motor.drive import Drive
-from ioc.motor.health import Health, Stop
+from ioc.motor.health import Stop
 from ioc.motor.motion import Motion
-from ioc.motor.poster import Poster
-from ioc.motor.readback import Readback
+from ioc.motor.parts import Part, State
 from ioc.motor.steps import Cause, Define, Phase, Run, Shortfall
 from ioc.motor.trace import Trace
-from ioc.motor.values import Values
 
 log = logging.getLogger("motorioc")
 
 
-class Reports:
-    def __init__(
-        self,
-        values: Values,
-        drive: Drive,
-        readback: Readback,
-        health: Health,
-        motion: Motion,
-        poster: Poster,
-    ) -> None:
-        self.trace = Trace()
-        self._values, self._drive, self._readback = values, drive, readback
-        self._health, self._motion, self._poster = health, motion, poster
-        self._position = readback.position
+class Reports(Part):
+    def __init__(self, state: State, motion: Motion) -> None:
+        super().__init__(state)
+        self.trace, self._motion = Trace(), motion
         self._connected_once = False
         self._lose_sight()
 

@@ -6,17 +6,14 @@ from typing import NamedTuple
 
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates
-from ioc.motor.drive import DerivedDrive, Drive
+from ioc.motor.drive import DerivedDrive
 from ioc.motor.fields import BUTTONS, FIELDS, Condition, Spmg
-from ioc.motor.health import Health
 from ioc.motor.motion import Motion
-from ioc.motor.options import AxisOptions
 from ioc.motor.outcomes import Completion, Outcomes, once_heard
-from ioc.motor.readback import Readback
+from ioc.motor.parts import Part, State
 from ioc.motor.settings import PutError
 from ioc.motor.steps import Cause, Leg, Phase, Shortfall
 from ioc.motor.ticket import Ticket
-from ioc.motor.values import Values
 
 POSITIONS = ("VAL", "DVAL", "RVAL", "RLV")
 TARGETS = (*POSITIONS, "TWF", "TWR")
@@ -39,19 +36,10 @@ class Request(NamedTuple):
     chose_set: bool
 
 
-class Requests:
-    def __init__(
-        self,
-        values: Values,
-        drive: Drive,
-        options: AxisOptions,
-        readback: Readback,
-        health: Health,
-        motion: Motion,
-        outcomes: Outcomes,
-    ) -> None:
-        self._values, self._drive, self._options, self._readback = values, drive, options, readback
-        self._health, self._motion, self._outcomes = health, motion, outcomes
+class Requests(Part):
+    def __init__(self, state: State, motion: Motion, outcomes: Outcomes) -> None:
+        super().__init__(state)
+        self._motion, self._outcomes = motion, outcomes
 
     def apply(self, request: Request) -> Completion:
         """Accept it, or make known why not. Raises `PutError` if the put itself is to fail."""
