@@ -182,10 +182,8 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
     ) -> None:
         """Store a value, sampled at that Unix time or now, and tell the monitors of `events`."""
         self.value = value
-        stamp, earliest = (
-            time.time() if timestamp is None else timestamp,
-            self.timestamp + STAMP_STEP_S,
-        )
+        stamp = time.time() if timestamp is None else timestamp
+        earliest = self.timestamp + STAMP_STEP_S
         self.timestamp = earliest if 0 < earliest - stamp < CLOCK_STEP_S else stamp
         if self._subscribers:
             mask = int(events) | ANY_POST  # IntFlag's operators are slow
@@ -277,7 +275,7 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
         if self._refreshing is None or self._refreshing.done():
             if self._fetching is None or self._fetching.done():
                 self._fetching = asyncio.create_task(self._run_fetch())
-            self._refreshing = asyncio.create_task(_in_time(self._fetching))
+            self._refreshing = asyncio.create_task(in_time(self._fetching, FETCH_WAIT_S))
         return self._refreshing
 
     async def _run_fetch(self) -> bool:
@@ -328,9 +326,9 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
         return follower
 
 
-async def _in_time(fetching: asyncio.Task[bool]) -> bool:
+async def in_time(fetching: asyncio.Future[bool], timeout_s: float) -> bool:
     """A slow fetch is left to finish: it may be in the middle of an exchange on a wire."""
-    await asyncio.wait([fetching], timeout=FETCH_WAIT_S)
+    await asyncio.wait([fetching], timeout=timeout_s)
     return fetching.done() and not fetching.cancelled() and fetching.result()
 
 

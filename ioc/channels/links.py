@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ioc.channels.channel import Channel
+from ioc.channels.channel import Channel, in_time
 from ioc.channels.door import Door
 from ioc.channels.errors import Disconnected, PutRefused
 from ioc.channels.group import View
@@ -131,11 +131,8 @@ class PvLinks:
         """Read the PV now. Raises Disconnected if no fresh value comes in time."""
         if (channel := self._local(name)) is None:
             return await self._remote(name).get(name, timeout_s)
-        if channel.fetch:
-            fresh = channel.refresh()
-            await asyncio.wait([fresh], timeout=timeout_s)
-            if not (fresh.done() and not fresh.cancelled() and fresh.result()):
-                raise Disconnected(f"{name} gave no fresh value")
+        if channel.fetch and not await in_time(channel.refresh(), timeout_s):
+            raise Disconnected(f"{name} gave no fresh value")
         return _reading(channel)
 
     async def put(

@@ -69,10 +69,8 @@ class Puts:
         except Exception as error:
             self._finish(put, error)
             return
-        if completion is None:
-            self._finish(put, None)
-        elif completion.done():
-            self._finish(put, _error_of(completion))
+        if completion is None or completion.done():
+            self._finish(put, _error_of(completion) if completion else None)
         else:
             self._log(put, Outcome.STARTED)
             if not self._at_limit(channel):  # a plain put is never refused for it
