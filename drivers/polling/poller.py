@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import partial
 from typing import Protocol
 
 from drivers.clock import next_tick, now
@@ -65,6 +66,7 @@ class _Yields(Enum):
 @dataclass
 class _Order:
     run: Action
+    yields: _Yields = _Yields.TO_ANY  # once it has begun
     moves: bool = False
     result: "asyncio.Future[None] | None" = None  # of an errand
 
@@ -81,12 +83,12 @@ class AxisPoller:
         self.on_sample: list[Callable[[AxisStatus], None]] = []
         self.online = False
         self.stop_owed = False
+        self.in_motion = False  # from an order to move until its end
         self._link, self._rates, self._fail = link, rates, fail
         self._predictor = Predictor()
         self._orders: deque[_Order] = deque()
         self._job: asyncio.Task[object] | None = None
         self._yields = _Yields.TO_ANY
-        self._in_motion = False
         self._ramp_s = UNKNOWN_RAMP_S
         self._stops_sent: tuple[float, float] | None = None  # first and last, until rest is seen
         self._position = 0
@@ -102,11 +104,6 @@ class AxisPoller:
     @property
     def busy(self) -> bool:
         return self._job is not None
-
-    @property
-    def in_motion(self) -> bool:
-        """From an order to move until its end."""
-        return self._in_motion
 
     @property
     def stop_due(self) -> bool:
@@ -129,7 +126,7 @@ class AxisPoller:
 
     def follow(self) -> None:
         """Watch motion that something else has started, to its end; or see its stop through."""
-        self._in_motion = True
+        self.in_motion = True
         if not self._stops_sent:
             self._ramp_s = UNKNOWN_RAMP_S
         self._submit(_Order(self._await_rest if self._stops_sent else self._follow))
@@ -142,28 +139,23 @@ class AxisPoller:
         """Send a stop to an axis that is thought to be at rest. Reports no end."""
 
         async def run() -> None:
-            self._yields = _Yields.TO_NONE
             await self.deliver_stop()
             if not self._orders:
                 self._yields = _Yields.TO_ANY
                 self._note(await self.axis.status())
 
-        self._stop_first(_Order(run))
+        self._stop_first(_Order(run, _Yields.TO_NONE))
 
     def define(self, position: int) -> None:
-        async def run() -> None:
-            self._yields = _Yields.TO_NONE
-            await self._attempt(lambda: self.axis.set_position(position), self._check)
-
-        self._submit(_Order(run))
+        run = partial(self._attempt, lambda: self.axis.set_position(position), self._check)
+        self._submit(_Order(run, _Yields.TO_NONE))
 
     def dwell(self, seconds: float) -> None:
         async def run() -> None:
-            self._yields = _Yields.TO_STOP
             await asyncio.sleep(seconds)
             await self._check()
 
-        self._submit(_Order(run))
+        self._submit(_Order(run, _Yields.TO_STOP))
 
     def poll(self, priority: Priority = Priority.POLL_IDLE) -> None:
         """Take one sample, unless an order is under way: that will take its own."""
@@ -184,7 +176,6 @@ class AxisPoller:
         result: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
         async def run() -> None:
-            self._yields = _Yields.TO_NONE
             try:
                 await action()
             except Refused as refusal:
@@ -192,11 +183,11 @@ class AxisPoller:
             self._note(await self.axis.status())
             if not result.done():
                 result.set_result(None)
-            if self._in_motion:
+            if self.in_motion:
                 await self._follow()
 
         if self.online:
-            self._submit(_Order(run, result=result))
+            self._submit(_Order(run, _Yields.TO_NONE, result=result))
         else:
             result.set_exception(CommError("the controller is not connected"))
         return result
@@ -225,7 +216,7 @@ class AxisPoller:
             await self.axis.set_position(position)
 
     def resume(self, status: AxisStatus) -> None:
-        self.online, self._in_motion = True, False
+        self.online, self.in_motion = True, False
         self._see(status)
         self.listener.regained(status)
         for callback in self.on_contact:
@@ -233,7 +224,7 @@ class AxisPoller:
 
     def suspend(self, reason: str) -> None:
         self.online = False
-        self.stop_owed |= self._in_motion
+        self.stop_owed |= self.in_motion
         self.cancel(reason)
         self.listener.lost(reason)
 
@@ -265,8 +256,7 @@ class AxisPoller:
             self._job.cancel()
 
     async def _carry_out(self, order: _Order) -> None:
-        if not order.moves:
-            self._yields = _Yields.TO_ANY
+        self._yields = order.yields
         await order.run()
 
     def _job_done(self, job: "asyncio.Task[object]", order: _Order) -> None:
@@ -278,7 +268,7 @@ class AxisPoller:
         self._dispatch(interrupt=False)
 
     def _drive(self, command: Action, profile: Profile, target: int | None = None) -> None:
-        from_rest = not self._in_motion
+        from_rest = not self.in_motion
 
         async def follow() -> None:
             nominal_s = math.inf
@@ -289,8 +279,8 @@ class AxisPoller:
             await self._follow(nominal_s, target if from_rest else None)
 
         ramp_s = profile.steps_per_s / profile.steps_per_s2
-        self._in_motion, self._ramp_s = True, ramp_s if from_rest else max(ramp_s, self._ramp_s)
-        self._submit(_Order(lambda: self._attempt(command, follow), moves=True))
+        self.in_motion, self._ramp_s = True, ramp_s if from_rest else max(ramp_s, self._ramp_s)
+        self._submit(_Order(lambda: self._attempt(command, follow), _Yields.TO_STOP, moves=True))
 
     async def _attempt(self, command: Action, afterwards: Action) -> None:
         try:
@@ -369,7 +359,7 @@ class AxisPoller:
             await conclude()
         # A later move or stop has taken this one's place, and will report the end.
         if not self.stop_owed and not any(order.moves for order in self._orders):
-            self._in_motion, self._ended_at = False, now()
+            self.in_motion, self._ended_at = False, now()
             self.listener.ended(status, refusal)
 
     def _note(self, status: AxisStatus) -> None:

@@ -63,11 +63,7 @@ class Predictor:
             first = lesson.streak == -1
             lesson.late_s = last_moving_s if first else min(lesson.late_s, last_moving_s)
             if lesson.streak <= -MISSES_TO_LEAP and lesson.late_s > lesson.correction_s:
-                lesson.correction_s, lesson.streak, lesson.patience = (
-                    lesson.late_s,
-                    0,
-                    FIRST_PATIENCE,
-                )
+                self._lessons[_group(nominal_s)] = _Lesson(lesson.late_s)
 
 
 def _group(nominal_s: float) -> int:
