@@ -16,6 +16,11 @@ def printable(text: str) -> str:
     )
 
 
+def cut(text: str, size: int) -> str:
+    """As many whole characters as fit in `size` bytes."""
+    return text.encode()[:size].decode(errors="ignore")
+
+
 def from_c_string(data: bytes) -> str:
     """Older clients send µ and ° in Latin-1."""
     data = data.partition(b"\0")[0]

@@ -81,10 +81,14 @@ def follow_dial_limits(values: Values) -> None:
     values.raw_low_limit, values.raw_high_limit = (d / values.step_size + 0.0 for d in raw)
 
 
+def dial_limit(values: Values, user_limit: str) -> str:
+    return "DHLM" if (user_limit == "HLM") != values.reversed else "DLLM"
+
+
 def set_user_limit(values: Values, field: str, user: float) -> None:
     other = "LLM" if field == "HLM" else "HLM"
     before = values[other]
-    values["DHLM" if (field == "HLM") != values.reversed else "DLLM"] = to_dial(values, user)
+    values[dial_limit(values, field)] = to_dial(values, user)
     follow_dial_limits(values)
     values[field], values[other] = user, before  # to the last digit
 

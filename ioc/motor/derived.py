@@ -32,9 +32,9 @@ def adopt(values: Values, given: Mapping[str, FieldValue]) -> None:
         field for field, keys in _FOLLOWING.items() if not any(given.get(key) for key in keys)
     }
     values.defaults.speed_follows = "VELO" in values.defaults.unset
-    low, high = ("HLM", "LLM") if values.reversed else ("LLM", "HLM")
     values.own_limits = dict(_NONE)
-    for dial, user in (("DLLM", low), ("DHLM", high)):
+    for user in ("LLM", "HLM"):
+        dial = coordinates.dial_limit(values, user)
         if dial in given or user in given:
             values.own_limits[dial] = values[dial]
     show_limits(values)
@@ -42,8 +42,7 @@ def adopt(values: Values, given: Mapping[str, FieldValue]) -> None:
 
 def suggest(values: Values, fields: Mapping[str, FieldValue]) -> None:
     """Give these values to the fields that no one has chosen."""
-    unset = values.defaults.unset
-    speed = values.defaults.configured_speed * abs(values.turn_size)
+    unset, speed = values.defaults.unset, speeds.configured(values)
     for field, value in fields.items():
         if field in unset:
             values[field] = value

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 
+from ioc.channels.text import cut
 from ioc.channels.values import Condition as Condition
 from ioc.channels.values import Kind as Kind
 from ioc.channels.values import Severity as Severity
@@ -71,7 +72,7 @@ class Field:
         if self.kind is Kind.STRING:
             if not isinstance(value, str):
                 raise ValueError(f"{value!r} is not text")
-            return value.encode()[: self.length].decode(errors="ignore")
+            return cut(value, self.length)
         # An infinite target is a soft-limit violation, as on the C record.
         return parse_number(self.kind, value, self.choices, infinite=self.name in ("VAL", "DVAL"))
 

@@ -65,6 +65,10 @@ class Motion(Part):
         return self._job is Job.DEFINE
 
     @property
+    def may_move(self) -> bool:
+        return self.phase is not Phase.IDLE and not self.redefining
+
+    @property
     def only_follows(self) -> bool:
         """A virtual axis shows motion that one of its motors was asked for by itself."""
         return self._job is Job.FOLLOW and self._values.virtual

@@ -7,7 +7,7 @@ from dataclasses import replace
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates, derived, settings, speeds
 from ioc.motor.drive import Drive, Preparer
-from ioc.motor.fields import FIELDS, FieldValue, Spmg
+from ioc.motor.fields import FieldValue
 from ioc.motor.guard import Guard
 from ioc.motor.motion import Motion
 from ioc.motor.options import AxisOptions
@@ -79,12 +79,9 @@ class Motor(Part):
     @property
     def bar(self) -> str:
         """Why nothing may set it going, be it through the record or past it."""
-        values = self.values
-        if values.disabled or values.puts_disabled:
+        if self.values.barred:
             return f"{self.name} is disabled"
-        if values.go_mode in (Spmg.STOP, Spmg.PAUSE):
-            return f"{self.name}.SPMG is {FIELDS['SPMG'].choices[values.go_mode]}"
-        return ""
+        return self.values.hold and f"{self.name}.{self.values.hold}"
 
     @property
     def waiting(self) -> str:
@@ -118,9 +115,6 @@ class Motor(Part):
 
     def subscribe(self, observer: Observer, first: bool = False) -> None:
         self._poster.subscribe(observer, first)
-
-    def unsubscribe(self, observer: Observer) -> None:
-        self._poster.unsubscribe(observer)
 
     # What clients do:
 
@@ -330,6 +324,4 @@ class Motor(Part):
 
     def complain(self, what: str, reason: str) -> PutError:
         """Say why a put beyond the record was refused; with no reason, that none was."""
-        error = self._health.complain(what, reason)
-        self._poster.publish()
-        return error
+        return self._puts.complain(what, reason)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 
-from drivers.contract import AxisStatus, Profile
+from drivers.contract import Profile
 from ioc.motor import coordinates, speeds
 from ioc.motor.drive import DerivedDrive, FullSpeed
 from ioc.motor.fields import RetryMode
@@ -29,10 +29,6 @@ class Planner(Part):
         self.has_moved = False  # since DMOV fell
         self.ticket: Ticket | None = None  # of an instrument, which then sets the speed
         self.clearance = Clearance(state.values, state.drive, state.readback)
-
-    @property
-    def status(self) -> AxisStatus:
-        return self._readback.status
 
     def move(self) -> Plan:
         values = self._values
@@ -84,7 +80,7 @@ class Planner(Part):
             legs = [self._leg(Phase.BACKLASH, _part_way(here, dial, fraction))]
         else:
             legs = self._approach(dial)
-        self._require_free(legs[0].target - self.status.position)
+        self._require_free(legs[0].target - self._readback.status.position)
         if not self.ticket:  # an instrument's move is judged as a whole
             self.require_allowed(legs, dial)
         return legs
@@ -126,7 +122,7 @@ class Planner(Part):
 
     def jog_end(self, direction: int) -> tuple[int, Shortfall | None]:
         """Return the count at which a jog must end, and any objection to going further."""
-        values, can, here = self._values, self._drive.capabilities, self.status.position
+        values, can, here = self._values, self._drive.capabilities, self._readback.status.position
         raw_direction = direction * coordinates.raw_sense(values)
         end = can.max_position if raw_direction > 0 else can.min_position
         if self._jog_is_limited():
@@ -174,7 +170,7 @@ class Planner(Part):
             )
         profile = self._runnable("HVEL", speeds.ramped(values, values.home_speed, values.ramp_s))
         travel = self._search_travel(profile)
-        search = Search(self._drive, lambda: self.status, raw_direction, profile, travel, home)
+        search = Search(self._drive, self._readback, raw_direction, profile, travel, home)
         values.limit_violated = values.retries = 0
         for step in self.clearance.search(search.natively() if native else search.on_switch()):
             self._position.homed = False
@@ -204,16 +200,16 @@ class Planner(Part):
             # The limits may have been changed since the legs were worked out.
             if reason := self.trespass(leg):
                 raise Shortfall(Cause.LIMIT, reason)
-            distance = leg.target - self.status.position
+            distance = leg.target - self._readback.status.position
             if not distance and not self._values.virtual:
                 continue
             self._require_free(distance)
             can, part = self._drive.capabilities, None
             while part != leg.target:
                 self._in_counter(leg.target, leg.target * self._values.step_size)
-                part = can.toward(self.status.position, leg.target)
+                part = can.toward(self._readback.status.position, leg.target)
                 yield replace(leg, target=part)
-                if abs(part - self.status.position) > can.tolerance_steps:
+                if abs(part - self._readback.status.position) > can.tolerance_steps:
                     self._require_free(distance, "Stopped")
                     break
 
@@ -257,7 +253,7 @@ class Planner(Part):
         values = self._values
         least, most = coordinates.allowed_range(values)
         # With an outside encoder the counter is only good for distances.
-        base = values.dial_readback - self.status.position * values.step_size
+        base = values.dial_readback - self._readback.status.position * values.step_size
         base *= values.uses_outside_encoder
         counts = coordinates.to_steps(values, min(max(dial, least), most) - base)
         reached, up = base + counts * values.step_size, 1 if values.step_size > 0 else -1
@@ -301,13 +297,10 @@ class Planner(Part):
         # Limits mean nothing on a counter that is wrong, and would bar the way to a known place.
         return coordinates.has_limits(self._values) and not self._readback.doubt
 
-    def _at_switch(self, direction: float) -> bool:
-        return self.status.high_switch if direction > 0 else self.status.low_switch
-
     def _require_free(self, direction: int, verb: str = "Blocked") -> None:
-        if direction and self._at_switch(direction):
+        if direction and self._readback.at_switch(direction):
             values = self._values
-            if not self.status.moving:
+            if not self._readback.status.moving:
                 values.travelling_up = direction > 0  # ophyd checks the switch that TDIR names
             side = "high" if direction * coordinates.raw_sense(values) > 0 else "low"
             raise Shortfall(Cause.BLOCKED, f"{verb} by the {side} limit switch")

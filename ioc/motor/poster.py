@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from ioc.channels.text import printable
+from ioc.channels.text import cut, printable
 from ioc.motor.health import Health
 from ioc.motor.values import Values
 
@@ -20,9 +20,6 @@ class Poster:
     def subscribe(self, observer: Observer, first: bool) -> None:
         self._observers = (observer, *self._observers) if first else (*self._observers, observer)
 
-    def unsubscribe(self, observer: Observer) -> None:
-        self._observers = tuple(other for other in self._observers if other != observer)
-
     def begin(self) -> None:
         """Show that a request is under way."""
         self._values.done = False
@@ -36,7 +33,7 @@ class Poster:
         message = printable(health.message())
         if message != self.message:
             self.message = message
-            values["AMSG"] = message.encode()[:39].decode(errors="ignore")
+            values["AMSG"] = cut(message, 39)
             values.repost(MESSAGE)
         if "RBV" in values.changed:
             for deadband, last in (("MDEL", "MLST"), ("ADEL", "ALST")):

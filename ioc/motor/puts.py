@@ -68,21 +68,20 @@ class Puts(Part):
             _CLOSED: self._closed,
             _DISP: values.puts_disabled,
             "IGSET forbids setting the position": values.set_ignored,
-            "the axis is moving": self._motion.phase is not Phase.IDLE
-            and not self._motion.redefining,
+            "the axis is moving": self._motion.may_move,
         }
         if reason := next((reason for reason, barred in bars.items() if barred), ""):
-            raise self._refuse_position(reason)
+            raise self.complain("SetPosition", reason)
         self._health.complaint = ""
         frozen = self._expected_by(put.sender.client).get("FOFF", values.offset_frozen)
         act = partial(self._request, Request("VAL", user, put, True, bool(frozen), 0, True))
         try:
             return self._turns.submit(self._turn("VAL", user, put, Purpose.CALIBRATION, act))
         except QueueFull as error:
-            raise self._refuse_position(str(error)) from None
+            raise self.complain("SetPosition", str(error)) from None
 
-    def _refuse_position(self, reason: str) -> PutError:
-        error = self._health.complain("SetPosition", reason)
+    def complain(self, what: str, reason: str) -> PutError:
+        error = self._health.complain(what, reason)
         self._poster.publish()
         return error
 
@@ -90,9 +89,7 @@ class Puts(Part):
         self._values.repost(field)  # so that a screen drops what was typed into it
         if _is_request(field, value):
             return self.requests.refuse(field, reason, put)
-        error = self._health.complain(field, reason)
-        self._poster.publish()
-        return error
+        return self.complain(field, reason)
 
     def make_way(self, sender: Sender, written: asyncio.Future[None]) -> asyncio.Future[None]:
         reached: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -276,9 +273,8 @@ class Puts(Part):
 
     def _change(self, field: str, value: FieldValue) -> None:
         values = self._values
-        busy = self._motion.phase is not Phase.IDLE
         if field in (*settings.RESOLUTION, "URIP", "RRES", "RDBL") and value != values[field]:
-            if busy and not self._motion.redefining:
+            if self._motion.may_move:
                 raise PutError("the axis is moving")
             if field in settings.RESOLUTION and not values.virtual:
                 self._change_resolution(field, float(value))
@@ -307,9 +303,7 @@ class Puts(Part):
         values, can = self._values, self._drive.capabilities
         size = settings.step_size_after(values, field, value)
         keeps_dial = not (values.calibrating or values.uses_outside_encoder or self._position.doubt)
-        steps = values.counter
-        if keeps_dial:
-            steps = round(values.dial_readback / size)
+        steps = round(values.dial_readback / size) if keeps_dial else values.counter
         if steps != values.counter:
             if self._health.offline:
                 raise PutError("the controller cannot take the new count now")
@@ -343,7 +337,7 @@ class Puts(Part):
             motion.resume()
         elif motion.is_move:
             motion.move()
-        elif motion.phase is not Phase.IDLE and not self._motion.redefining:
+        elif motion.may_move:
             self.stop("SPMG")
 
     def _stop_if_busy(self, why: str) -> None:

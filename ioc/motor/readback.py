@@ -87,6 +87,9 @@ class Readback:
         if not self.switchings:
             self._values.powered = self.status.enabled
 
+    def at_switch(self, direction: int) -> bool:
+        return self.status.high_switch if direction > 0 else self.status.low_switch
+
     def dial_at(self, counts: int) -> float:
         values = self._values
         if values.uses_outside_encoder:  # then the counter is only good for distances

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates
 from ioc.motor.drive import DerivedDrive
-from ioc.motor.fields import BUTTONS, FIELDS, Condition, Spmg
+from ioc.motor.fields import BUTTONS, Condition, Spmg
 from ioc.motor.motion import Motion
 from ioc.motor.outcomes import Completion, Outcomes, once_heard
 from ioc.motor.parts import Part, State
@@ -74,12 +74,7 @@ class Requests(Part):
     def objection(self, target: float) -> Shortfall | None:
         """Why an instrument could not send the axis there now."""
         values, planner = self._values, self._motion.planner
-        bars = {
-            "it is disabled": values.disabled or values.puts_disabled,
-            "it is in SET mode": values.calibrating,
-            "its position is unknown": self._readback.doubt,
-        }
-        if reason := next((reason for reason, barred in bars.items() if barred), ""):
+        if reason := values.unavailable or (self._readback.doubt and "its position is unknown"):
             return Shortfall(Cause.BLOCKED, f"Refused: {reason}")
         held, planner.ticket = planner.ticket, Ticket(target, values.speed, values.ramp_s)
         try:
@@ -116,9 +111,8 @@ class Requests(Part):
             raise Shortfall(Cause.UNAVAILABLE, f"Refused: {status.fault}")
         if self._health.lacks_power:
             raise Shortfall(Cause.FAULT, "Refused: the motor's power is off (CNEN)")
-        if values.go_mode == Spmg.STOP or (values.go_mode == Spmg.PAUSE and not may_pause):
-            mode = FIELDS["SPMG"].choices[values.go_mode]
-            raise Shortfall(Cause.BLOCKED, f"Refused: SPMG is {mode}")
+        if values.hold and not (may_pause and values.go_mode == Spmg.PAUSE):
+            raise Shortfall(Cause.BLOCKED, f"Refused: {values.hold}")
 
     def _accept(self, request: Request, goal: object = None) -> None:
         for field in BUTTONS:

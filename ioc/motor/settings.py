@@ -52,8 +52,7 @@ def configured(fields: Mapping[str, FieldValue], can: Capabilities) -> Values:
     speeds.fill_in(values, can)
     _settle(values, can)
     for field in ("HLM", "LLM"):
-        dial_field = "DHLM" if (field == "HLM") != values.reversed else "DLLM"
-        if field in fields and dial_field not in fields:
+        if field in fields and coordinates.dial_limit(values, field) not in fields:
             coordinates.set_user_limit(values, field, float(fields[field]))
     if "PREC" not in fields:
         values.defaults.unset.add("PREC")
@@ -72,9 +71,9 @@ def virtual(fields: Mapping[str, FieldValue], can: Capabilities) -> Values:
 
 def chosen(values: Values, fields: Iterable[str]) -> dict[str, FieldValue]:
     """Those of `fields` that are to be saved. An unset VMAX is 0, as in the C record."""
-    unset = values.defaults.unset
-    kept = {field: values[field] for field in fields if field not in unset} | values.own_limits
-    return kept | {"VMAX": 0.0} if "VMAX" in unset else kept
+    following = values.defaults.unset | {"DISA"} if values.interlock else values.defaults.unset
+    kept = {field: values[field] for field in fields if field not in following} | values.own_limits
+    return kept | {"VMAX": 0.0} if "VMAX" in following else kept
 
 
 def overlay(values: Values, saved: Mapping[str, FieldValue], can: Capabilities) -> None:
@@ -99,10 +98,9 @@ def put(values: Values, field: str, value: FieldValue, can: Capabilities) -> str
         values.defaults.unset.discard(field)
     elif field in speeds.FIELDS:
         return speeds.put(values, field, value, can)
-    elif field in RESOLUTION and values.virtual:
-        pass  # it is unchanged
     elif field in RESOLUTION:
-        _put_resolution(values, field, value)
+        if not values.virtual:  # whose is unchanged
+            _put_resolution(values, field, value)
     elif field in ("HLM", "LLM"):
         coordinates.set_user_limit(values, field, value)
     elif field in MODE_BUTTONS:
@@ -113,8 +111,8 @@ def put(values: Values, field: str, value: FieldValue, can: Capabilities) -> str
         values.defaults.unset.discard(field)
         _follow(values, field)
     if field in LIMITS and values.virtual:
-        high = field == "DHLM" if field.startswith("D") else (field == "HLM") != values.reversed
-        derived.choose_limit(values, "DHLM" if high else "DLLM")
+        dial = field if field.startswith("D") else coordinates.dial_limit(values, field)
+        derived.choose_limit(values, dial)
     _follow_step_size(values)
     return ""
 

@@ -27,8 +27,7 @@ def put(values: Values, field: str, value: float, can: Capabilities) -> str:
         _adopt_speed(values, can)
     elif field == "VELO" and values.virtual:
         values.defaults.unset.add(field)
-        values.speed = values.defaults.configured_speed * abs(values.turn_size)
-        value = values.speed
+        value = values.speed = configured(values)
     else:
         values.defaults.unset -= {"ACCL", "ACCS"} if field in ("ACCL", "ACCS") else {field}
     if values.base_speed > limit(values):
@@ -36,6 +35,10 @@ def put(values: Values, field: str, value: float, can: Capabilities) -> str:
     by_acceleration = field == "ACCS" or (field != "ACCL" and values.acceleration_is_fixed)
     reconcile(values, bool(by_acceleration))
     return _remark(values, field, value, can) if field in CLAMPED else ""
+
+
+def configured(values: Values) -> float:
+    return values.defaults.configured_speed * abs(values.turn_size)
 
 
 def limit(values: Values) -> float:
@@ -49,11 +52,8 @@ def reconcile(values: Values, by_acceleration: bool) -> None:
         values[field] = min(max(values[field], values.base_speed), limit(values))
     if "VMAX" in values.defaults.unset:
         # Clients run up to a fly scan at VMAX. A slow scan must not bar the next, faster one.
-        configured = values.defaults.configured_speed * abs(values.turn_size)
-        highest = max(values[field] for field in CLAMPED)
-        values.max_speed = (
-            highest if math.isclose(highest, configured) else max(highest, configured)
-        )
+        highest, least = max(values[field] for field in CLAMPED), configured(values)
+        values.max_speed = highest if math.isclose(highest, least) else max(highest, least)
     for per_turn, field in PER_TURN.items():
         values[per_turn] = values[field] / abs(values.turn_size)
     rise = _rise(values, values.speed)
@@ -106,9 +106,7 @@ def restore(values: Values, saved: Collection[str], can: Capabilities) -> None:
         _choose_limit(values, 0 if is_top else values.max_speed)
     defaults.unset -= _SHARES.keys() & saved
     if "MRES" in saved or "SREV" in saved:
-        _follow_speed(
-            values, defaults.configured_speed * abs(values.turn_size) or values.speed, can
-        )
+        _follow_speed(values, configured(values) or values.speed, can)
     if "VELO" in saved and values.speed:
         _adopt_speed(values, can)
     values.base_speed = min(values.base_speed, limit(values))

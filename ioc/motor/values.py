@@ -4,7 +4,7 @@ import math
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from ioc.motor.fields import FIELDS, FieldValue
+from ioc.motor.fields import FIELDS, FieldValue, Spmg
 
 T = TypeVar("T", int, float, str)
 
@@ -112,13 +112,27 @@ class Values(dict[str, Any]):
         return self.disable_input == self.disable_value
 
     @property
+    def barred(self) -> bool:
+        """By DISA or by DISP."""
+        return self.disabled or bool(self.puts_disabled)
+
+    @property
+    def hold(self) -> str:
+        """How SPMG keeps it from moving, if it does."""
+        return {Spmg.STOP: "SPMG is Stop", Spmg.PAUSE: "SPMG is Pause"}.get(self["SPMG"], "")
+
+    @property
+    def unavailable(self) -> str:
+        """Why no instrument may write a target to it."""
+        return "it is disabled" if self.barred else "it is in SET mode" * self.calibrating
+
+    @property
     def calibrating(self) -> bool:
         return bool(self.set_mode and not self.set_ignored)
 
     @property
     def jog_direction(self) -> int:
-        direction: int = self["JOGF"] - self["JOGR"]
-        return direction
+        return int(self["JOGF"] - self["JOGR"])
 
     def show(self, position: float) -> str:
         """A user or dial position, for a message."""

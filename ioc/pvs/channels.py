@@ -8,17 +8,13 @@ from drivers.contract import DriverError
 from ioc.channels.channel import Alarm, Channel, Event, Properties, Putter
 from ioc.channels.errors import PutRefused
 from ioc.channels.sender import Put
-from ioc.channels.text import printable
+from ioc.channels.text import cut, printable
 from ioc.motor.fields import Kind
 from ioc.motor.motor import PutError
 from ioc.runtime.tasks import spawn
 
 TEXT_BYTES = 256
 OFF_ON = ("Off", "On")
-
-
-def cut(text: str, size: int) -> str:
-    return text.encode()[:size].decode(errors="ignore")
 
 
 def fit(message: str) -> str:

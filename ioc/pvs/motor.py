@@ -167,7 +167,7 @@ class MotorPvs(Group):
         if MESSAGE in names:
             update(self.live("-MsgTxt"), fit(self._motor.message))
         if "DISP" in names or "DISA" in names or "DISV" in names:
-            update(self.live("_able"), self._disabled)
+            update(self.live("_able"), int(self._values.barred))
         if "EGU" in names or "PREC" in names:
             for suffix, field in _SHOWN_AS.items():
                 if (channel := self.live(suffix)) and self._show_as(suffix, field):
@@ -179,14 +179,10 @@ class MotorPvs(Group):
                 if channel := self.live(suffix):
                     channel.post(self._trace(suffix))
 
-    @property
-    def _disabled(self) -> int:
-        return int(self._values.disabled or bool(self._values.puts_disabled))
-
     def _make_able(self) -> Channel:
         return Channel(
             Kind.ENUM,
-            self._disabled,
+            int(self._values.barred),
             choices=("Enable", "Disable"),
             put=lambda value, _: self._motor.set_able(bool(value)),
             timestamp=self._last_change("DISP", "DISA", "DISV"),

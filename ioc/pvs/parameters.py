@@ -13,9 +13,10 @@ from ioc.channels.channel import Alarm, Channel, Properties
 from ioc.channels.errors import PutRefused
 from ioc.channels.group import Group
 from ioc.channels.sender import Put
+from ioc.channels.text import cut
 from ioc.motor.fields import Condition, Kind, Severity
 from ioc.motor.motor import Motor
-from ioc.pvs.channels import OFF_ON, completion_of, cut, show
+from ioc.pvs.channels import OFF_ON, completion_of, show
 from ioc.runtime.tasks import spawn
 
 REFRESH_S = 1.0

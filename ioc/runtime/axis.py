@@ -160,8 +160,6 @@ class LiveAxis:
     def _changed_settings(self) -> dict[str, Setting]:
         values, choice = self.motor.values, self._power.choice
         current = settings.chosen(values, _SAVED_AS_THEY_ARE) | self.axis.settings
-        if values.interlock:
-            del current["DISA"]
         if choice is not None and choice != self.config.fields.get("CNEN"):
             current["CNEN"] = choice
         return merge.changed(current, self._baseline, self._given)

@@ -1,25 +1,14 @@
 """A record's links to other PVs: SDIS, RDBL and FLNK."""
 
-from collections.abc import Callable, Iterable
-from typing import Protocol
+from collections.abc import Iterable
 
+from ioc.channels.links import Cancel, OnChange, PvLinks
 from ioc.motor.fields import SAVED, linked_pv
 from ioc.motor.motor import Motor
 
-Cancel = Callable[[], None]
-OnChange = Callable[[float | None], None]
-
-
-class PvSource(Protocol):
-    def serves(self, name: str) -> bool: ...
-    def same_record(self, name: str, other: str) -> bool: ...
-    def monitor(self, name: str, on_change: OnChange, heed_alarm: bool = True) -> Cancel: ...
-    async def read(self, name: str, heed_alarm: bool = True) -> float | None: ...
-    def process(self, name: str) -> None: ...
-
 
 class RecordLinks:
-    def __init__(self, motor: Motor, source: PvSource, follows_encoder: bool = True) -> None:
+    def __init__(self, motor: Motor, source: PvLinks, follows_encoder: bool = True) -> None:
         self._motor, self._values, self._source = motor, motor.values, source
         self._interlock: Cancel | None = None
         self._encoder: Cancel | None = None

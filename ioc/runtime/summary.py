@@ -120,7 +120,7 @@ class Summary:
             State.HELD_BY_BRAKE: "the brake" in waiting,
             State.POWERING_UP: waiting,
             State.SET_MODE: values.calibrating,
-            State.DISABLED: values.disabled or values.puts_disabled,
+            State.DISABLED: values.barred,
             State.POWER_OFF: own and own.motor.lacks_power,
             State.STOPPED: values.go_mode == Spmg.STOP,
             State.PAUSED: paused,

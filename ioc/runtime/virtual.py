@@ -39,8 +39,5 @@ class VirtualAxis:
             self._keeper.touch(self.name)
 
     def _snapshot(self) -> Saved:
-        values = self.motor.values
-        current = settings.chosen(values, derived.SAVED)
-        if values.interlock:
-            del current["DISA"]
+        current = settings.chosen(self.motor.values, derived.SAVED)
         return Saved(merge.changed(current, self._baseline, self.config.fields))

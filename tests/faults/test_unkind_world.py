@@ -128,8 +128,7 @@ class UnkindWorld(RuleBasedStateMachine):
         links, self.store = Links(), Store(Path(self.folder.name) / REAL)
         links.stand_ins = self.media.stand_ins
         beamline = LiveBeamline(self.config, Keeper(self.store), links)
-        m = self.m = Motor(beamline)
-        m.live.motor.unsubscribe(m._record)
+        m = self.m = Motor(beamline, logs=False)
         m.live.motor.subscribe(lambda changed: self.watch(m, changed))
         beamline.start()
 

@@ -40,12 +40,13 @@ async def until(condition, timeout_s=60):
 class Motor:
     """One axis as a client sees it: `m.RBV` reads a field, `await m.put(VAL=1)` writes one."""
 
-    def __init__(self, beamline, name="m1"):
+    def __init__(self, beamline, name="m1", logs=True):
         self.beamline, self.live = beamline, beamline.records[name]
         self.controller = beamline.controllers.get(self.live.config.controller)
         self.device = self.controller and self.controller.device
         self.log = []
-        self.live.motor.subscribe(self._record)
+        if logs:
+            self.live.motor.subscribe(self._record)
 
     def __getattr__(self, field):
         if field not in FIELDS:

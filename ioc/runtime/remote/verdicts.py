@@ -1,20 +1,14 @@
 """What the fields of a motor record say about a move: before it, and after."""
 
 from ioc.motor import coordinates
-from ioc.motor.fields import FIELDS, Severity, Spmg
+from ioc.motor.fields import Severity
 from ioc.motor.steps import Cause, Shortfall
 from ioc.motor.values import Values
 
 
 def objection(values: Values, target: float) -> Shortfall | None:
-    held = values.go_mode in (Spmg.STOP, Spmg.PAUSE)
-    bars = {
-        "it is disabled": values.disabled or values.puts_disabled,
-        "it is in SET mode": values.calibrating,
-        f"SPMG is {FIELDS['SPMG'].choices[values.go_mode] if held else ''}": held,
-        "the motor's power is off (CNEN)": not values.powered,
-    }
-    if reason := next((reason for reason, barred in bars.items() if barred), ""):
+    unpowered = "" if values.powered else "the motor's power is off (CNEN)"
+    if reason := values.unavailable or values.hold or unpowered:
         return Shortfall(Cause.BLOCKED, f"Refused: {reason}")
     if values.severity >= Severity.INVALID:
         return Shortfall(Cause.UNAVAILABLE, "Refused: it is in INVALID alarm")
