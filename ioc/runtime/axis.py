@@ -64,8 +64,8 @@ class LiveAxis:
         if waiting and config.power:
             self.sequence = waiting.sequence = Sequence(config.power, motor, poller, self.axis)
         self.memory = Memory(motor, self.axis, keeper, self._changed_settings, binding, unit)
-        power_choice = kept.get("CNEN", config.fields.get("CNEN"))
-        self._power = Power(motor, poller, power_choice, self.memory.touch, self.sequence)
+        choice = kept.get("CNEN", config.fields.get("CNEN"))
+        self._power = Power(motor, poller, self.axis, choice, self.memory.touch, self.sequence)
         self._gains = gains.Gains(motor, self.axis, self.set_parameter)
         self.complain = motor.complain
         poller.listener = motor.reports

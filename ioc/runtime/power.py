@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import nullcontext
 
-from drivers.contract import AxisStatus, DriverError, Value
+from drivers.contract import Axis, AxisStatus, DriverError, Value
 from drivers.polling.poller import AxisPoller
 from ioc.motor.motor import Completion, Motor
 from ioc.runtime.sequence import Sequence
@@ -12,15 +12,18 @@ from ioc.runtime.tasks import spawn
 
 
 class Power:
+    """`axis` is the driver's own, which must see the choice. The poller may hold a wrapper."""
+
     def __init__(
         self,
         motor: Motor,
         poller: AxisPoller,
+        axis: Axis,
         choice: Value | None,
         save: Callable[[], None],
         sequence: Sequence | None,
     ) -> None:
-        self._motor, self._poller, self._axis, self._save = motor, poller, poller.axis, save
+        self._motor, self._poller, self._axis, self._save = motor, poller, axis, save
         self._sequence, self._in_turn = sequence, asyncio.Lock()
         self._automatic = bool(sequence and sequence.config.auto_power)
         if sequence and self._automatic:

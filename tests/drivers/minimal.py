@@ -58,6 +58,24 @@ class Arbitrary(Unmarked):
         return device
 
 
+class SwitchedAxis(AcmeAxis):
+    """`powered` stands for a power stage, which comes up on."""
+
+    capabilities = replace(AcmeAxis.capabilities, enable=True)
+    powered = True
+
+    async def enable(self, on):
+        self.powered = on
+
+    async def status(self):
+        return replace(await super().status(), enabled=self.powered)
+
+
+class Switched(Unmarked):
+    def make_axis(self, channel, settings):
+        return SwitchedAxis(settings, self, channel)
+
+
 class Probed(Minimal):
     @classmethod
     async def probe(cls, settings, links, progress):

@@ -28,8 +28,9 @@ BOOTS_S = (0.01, 0.3, 3)  # within one poll, within a request's retries, and bey
 
 @pytest.fixture(autouse=True)
 def drivers(monkeypatch):
-    register(monkeypatch, **{k: f"tests.drivers.minimal:{k}" for k in (*KINDS, "Minimal")})
-    for kind in KINDS:
+    kinds = (*KINDS, "Switched")
+    register(monkeypatch, **{k: f"tests.drivers.minimal:{k}" for k in (*kinds, "Minimal")})
+    for kind in kinds:
         monkeypatch.setitem(PAIRS, kind, Pair(kind, SETTINGS, {"current": 80}))
 
 
@@ -175,6 +176,20 @@ async def test_a_restart_at_zero_does_not_cost_the_settings():
         m.device.power_cycle()
         await m.put(VAL=1)
         assert (m.stage.position, m.SEVR, m.device.currents[0]) == (1000, 0, 80)
+
+
+@pytest.mark.parametrize("configured", [False, True])
+async def test_power_that_was_switched_off_is_off_again_after_a_restart(configured):
+    async with motor("Switched", **({"CNEN": 0} if configured else {})) as m:
+        if not configured:
+            await m.put(CNEN=0)
+        await until(lambda: not m.live.axis.powered)
+        m.device.faults.unplugged = True
+        await until(lambda: m.live.motor.offline)
+        m.device.power_cycle()
+        m.live.axis.powered, m.device.faults.unplugged = True, False
+        await until(lambda: not m.live.motor.offline)
+        assert (m.live.axis.powered, m.CNEN) == (False, 0)
 
 
 @pytest.mark.parametrize("kind", ["Unmarked", "Trusting"])
