@@ -1,13 +1,20 @@
 """Keep the docs true. `python -m tests.test_docs` writes the generated tables again."""
 
+import os
 import re
+import subprocess
+import sys
+from importlib import import_module
 from itertools import groupby
+from pathlib import Path
 
 import pytest
+import typer
 
 from drivers.registry import driver_names, find_driver
+from ioc.cli import COMMANDS
 from ioc.motor.fields import INERT
-from tests.server import ROOT
+from tests.server import ROOT, motorioc, serve
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -78,6 +85,48 @@ def test_the_script_in_the_page_on_drivers_moves_a_motor(capsys):
     )[1]
     exec(script, {})
     assert capsys.readouterr().out == "500\n"
+
+
+def undocumented(words):
+    manual = "".join(page.read_text() for page in PAGES)
+    return {word for word in words if not re.search(rf"{word}(?![\w-])", manual)}
+
+
+def test_every_flag_is_on_a_page():
+    app = typer.Typer(add_completion=False)
+    for name in COMMANDS:
+        command = import_module(f"ioc.cli.{name}").command
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    commands = typer.main.get_command(app).commands.values()
+    flags = {f for command in commands for each in command.params for f in each.opts if f[0] == "-"}
+    assert "--state-dir" in flags
+    assert not undocumented(flags)
+
+
+def test_every_kind_of_pv_is_on_a_page():
+    names = motorioc("pvs", ROOT / "db/demo.toml", "--sim").stdout.split()
+    ours = [name for name in names if not name.startswith(("DEMO:pad:", "DEMO:diode:"))]
+    endings = {re.split("[:_-]", name)[-1] for name in ours if not re.search(r":m\d$", name)}
+    assert "MsgTxt" in endings
+    assert not undocumented(endings)
+
+
+def test_the_first_steps_print_what_the_page_says(tmp_path):
+    page = (DOCS / "first-steps.md").read_text()
+    functions, *sessions = re.findall(r"```sh\n(.*?)```", page, re.S)
+    motors, slit_and_rule = re.findall(r"```toml\n(.*?)```", page, re.S)
+    config = tmp_path / "beamline.toml"
+    for session, text in zip(sessions, ("", motors, motors + slit_and_rule), strict=True):
+        config.write_text(text)
+        with serve(*(("run", config, "--sim") if text else ("demo",))) as ioc:
+            env = ioc.env | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+            for line in session.splitlines():
+                script = ["sh", "-c", functions + line]
+                printed = subprocess.check_output(script, env=env, text=True, timeout=60)
+                assert ("New :" if line.startswith("put") else line.split("# ")[1]) in printed
 
 
 if __name__ == "__main__":
