@@ -9,7 +9,6 @@ from itertools import groupby
 from pathlib import Path
 
 import pytest
-import typer
 
 from drivers.registry import driver_names, find_driver
 from ioc.cli import COMMANDS
@@ -93,14 +92,7 @@ def undocumented(words):
 
 
 def test_every_flag_is_on_a_page():
-    app = typer.Typer(add_completion=False)
-    for name in COMMANDS:
-        command = import_module(f"ioc.cli.{name}").command
-        if isinstance(command, typer.Typer):
-            app.add_typer(command, name=name)
-        else:
-            app.command(name)(command)
-    commands = typer.main.get_command(app).commands.values()
+    commands = [import_module(f"ioc.cli.{name}").command for name in COMMANDS]
     flags = {f for command in commands for each in command.params for f in each.opts if f[0] == "-"}
     assert "--state-dir" in flags
     assert not undocumented(flags)
