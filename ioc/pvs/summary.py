@@ -38,23 +38,24 @@ def _state(summary: Summary) -> Channel:
 
 def serve_counts(group: Group, beamline: LiveBeamline) -> None:
     def in_alarm(motor: Motor) -> bool:
-        return motor.values.severity >= Severity.MAJOR
+        values = motor.values
+        return bool(values.severity >= Severity.MAJOR or values.high_switch or values.low_switch)
 
     def not_homed(motor: Motor) -> bool:
         return lacks_home(beamline, motor.name)
 
-    group.serve("InAlarm", partial(_count, beamline, "SEVR", in_alarm))
-    group.serve("NotHomed", partial(_count, beamline, "MSTA", not_homed))
+    group.serve("InAlarm", partial(_count, beamline, {"SEVR", "HLS", "LLS"}, in_alarm))
+    group.serve("NotHomed", partial(_count, beamline, {"MSTA"}, not_homed))
     group.serve("RulesOff", partial(_rules_off, beamline))
 
 
-def _count(beamline: LiveBeamline, field: str, counts: Callable[[Motor], bool]) -> Channel:
+def _count(beamline: LiveBeamline, watched: set[str], counts: Callable[[Motor], bool]) -> Channel:
     motors = [record.motor for record in beamline.records.values()]
     counted = set(filter(counts, motors))
     channel = Channel(Kind.LONG, len(counted))
 
     def changed(motor: Motor, fields: Sequence[str]) -> None:
-        if field in fields:
+        if not watched.isdisjoint(fields):
             (counted.add if counts(motor) else counted.discard)(motor)
             update(channel, len(counted))
 

@@ -11,9 +11,9 @@ from ioc.config.model import Beamline, GroupConfig
 from ioc.config.problems import ConfigError
 from ioc.motor.fields import Kind
 from ioc.pvs.user.groups import UserGroups
-from ioc.screens import names, parts, style, widgets
+from ioc.screens import locks, names, parts, style, widgets
 from ioc.screens.bob import Display, Widget, literal
-from ioc.screens.layout import Columns, Line, bottom, form, unit_label
+from ioc.screens.layout import Columns, Line, bottom, down, form, unit_label
 from ioc.screens.paging import scrolled
 from ioc.screens.style import GAP
 from ioc.screens.widgets import Format
@@ -22,13 +22,14 @@ from ioc.screens.widgets import Format
 def group_page(beamline: Beamline, config: GroupConfig) -> Display:
     """This runs the group's constructor, to learn its PVs. Raises ConfigError."""
     lines = asyncio.run(_lines(beamline, config)) or [Line("", widgets.label("It has no PVs"))]
-    caption = max(160, *(style.text_width(line.caption, style.TEXT) for line in lines))
+    caption = max(240, *(style.text_width(line.caption, style.TEXT) for line in lines))
     columns = Columns(caption, 240, 80)
     content, width = form(lines, columns, GAP, GAP), columns.width + 2 * GAP
+    lock = [locks.bar("a brake", width)] if any(line.control.stand_in for line in lines) else []
     title = f"{beamline.prefix}{config.name}"
     banner = parts.ioc_banner(title, beamline.prefix, width, [])
     body = widgets.panel(config.name, content, width, bottom(content) + GAP)
-    return scrolled(names.file_name("group", config.name), title, banner, [body])
+    return scrolled(names.file_name("group", config.name), title, banner, down(0, 0, [*lock, body]))
 
 
 async def _lines(beamline: Beamline, config: GroupConfig) -> list[Line]:
@@ -37,10 +38,12 @@ async def _lines(beamline: Beamline, config: GroupConfig) -> list[Line]:
     if made.problems:
         raise ConfigError(made.problems)
     directory = server.door.directory
-    return [
-        _line(name.removeprefix(config.prefix) or name, name, directory.view(name).channel)
-        for name in directory.names
-    ]
+    brakes = {axis.power.brake.release for axis in beamline.axes if axis.power and axis.power.brake}
+    lines = []
+    for name in directory.names:
+        line = _line(name.removeprefix(config.prefix) or name, name, directory.view(name).channel)
+        lines.append(line._replace(control=locks.locked(line.control)) if name in brakes else line)
+    return lines
 
 
 def _line(caption: str, name: str, channel: Channel) -> Line:

@@ -259,7 +259,7 @@ def test_every_parameter_is_shown_as_declared():
 
 def test_what_is_dangerous_is_locked_or_armed_and_a_stop_never_is():
     free = {re.split("[.:-]", w.written)[-1] for w in demo_widgets() if not w.guard}
-    risky = "HOMF HOMR CNEN DIR MRES OFF FOFF SET HLM LLM DHLM DLLM URIP SetPosition TEACH"
+    risky = "HOMF HOMR CNEN DIR MRES OFF FOFF SET HLM LLM DHLM DLLM URIP SetPosition TEACH Valve"
     assert free.isdisjoint(risky.split()) and {"VAL", "STOP", "allstop"} <= free
     assert not [
         w for w in demo_widgets() if w["text"].startswith("STOP") and w["rules/rule/pv_name"]

@@ -62,8 +62,10 @@ async def test_homing_a_switch_and_the_counts():
         assert state.value in ("Outside limits", "On a switch") and not_homed.value == 0
         await m.put(VAL=0)
         assert state.value == "At rest"
+        assert h.pv("InAlarm").value == 0
         await m.put(HLM=9, VAL=8)
         await shows(state, "On a switch", Severity.MAJOR)
+        assert h.pv("InAlarm").value == 1
 
 
 async def test_motion_hides_no_alarm_and_a_lost_link_no_motion():
