@@ -15,7 +15,7 @@ PAGE_HEIGHT = 808  # with the banner and Phoebus's own bars, this fits in 1080 p
 
 _TOP = parts.BANNER_HEIGHT + 2 * GAP
 _LAMP_WIDTH = 64
-_SCROLL_BAR = 20
+_SCROLL_BAR = 28
 
 
 class Section(NamedTuple):

@@ -180,7 +180,7 @@ def test_stop_all_stays_in_view_on_an_hd_monitor(name):
     assert any(w.file == "overview.bob" and w.written.endswith("allstop") for w in shown)
     for file, text in files.items():
         _, _, width, height = box(ET.fromstring(text))
-        assert width <= 1900 and (height <= 980 or file.startswith("scrolled_")), file
+        assert width <= 1910 and (height <= 980 or file.startswith("scrolled_")), file
 
 
 @pytest.mark.parametrize(
