@@ -302,14 +302,14 @@ def test_another_driver_gets_a_screen_whatever_it_declares():
 
 def refusal(capsys, config, folder):
     with pytest.raises(SystemExit, match="1"):
-        command(config, folder)
+        command.callback(config, folder)
     return capsys.readouterr().err
 
 
 def test_the_command_writes_a_folder_and_spares_what_it_did_not_write(tmp_path, capsys):
     folder = tmp_path / "new" / "opi"
     assert motorioc("screens", DEMO, "-o", folder).returncode == 0
-    command(DEMO, folder)
+    command.callback(DEMO, folder)
     assert read_folder(folder) == generated("demo")[0]
     (folder / "motor_row.bob").write_text("<display/>")
     (folder / "overview.bob").unlink()
