@@ -31,6 +31,8 @@ CHANNELS = 131_072
 REFETCH_WAIT_S = 0.2
 # A put's failure is known a few turns of the loop after it has acted.
 _VERDICT_WAIT_S = 0.005
+# For the outcome of a put that has itself taken away its client's read access.
+_LAST_WORD_WAIT_S = 0.1
 
 
 def client_at(peer: str) -> Client:
@@ -87,6 +89,8 @@ class OpenChannel:
         self._shape = Shape(view)
         self._mirror: Mirror | None = None
         self._closed = False
+        self._withdrawn = False
+        self._operations: set[Operation] = set()  # at least those that have no answer yet
         self._plain = Sender(connection.client)
         # A blocking put can be cancelled by itself, so each that is under way has its own sender.
         # One that has ended stays, for the client may yet read the outcome.
@@ -101,9 +105,19 @@ class OpenChannel:
                 connection.reads.when_ready(self.view, self._show)
             return
         connection.warn_once("gets no answer where it may not read", f", first {self._name}")
-        if self._mirror:
-            self._mirror.set_readable(False)
-            self.close()
+        if self._mirror and not self._withdrawn:
+            self._withdrawn = True
+            self._mirror.stop()
+            if all(operation.answered for operation in self._operations):
+                self._disconnect()
+            else:
+                asyncio.get_running_loop().call_later(_LAST_WORD_WAIT_S, self._disconnect)
+
+    def _disconnect(self) -> None:
+        """Answers go first: a client sends a put again, when it reconnects, if it has had none."""
+        if self._mirror and not self._closed:
+            self.close("read access was withdrawn")
+            self._mirror.deny()
 
     def _show(self) -> None:
         connection, view = self._connection, self.view
@@ -115,17 +129,20 @@ class OpenChannel:
         if view.channel.fetch:
             connection.fetched.setdefault(view.group, set()).add(self)
 
-    def close(self) -> None:
+    def close(self, why: str = "the channel has closed") -> None:
         if self._closed:
             return
         self._closed = True
+        for operation in self._operations:
+            operation.answer(f"{printable(self._name)}: {why} before the put had ended")
         self._plain.leave()
         for sender in list(self._blocking):
             self._abandon(sender)
         if self._unwatch:
             self._unwatch()
         if self._mirror:
-            self._mirror.stop()
+            if not self._withdrawn:
+                self._mirror.stop()
             self._connection.freshness.release(self.view.channel)
             self._connection.fetched.get(self.view.group, set()).discard(self)
 
@@ -136,8 +153,10 @@ class OpenChannel:
     def put(self, operation: Operation) -> None:
         connection = self._connection
         if self._closed:
-            operation.answer(f"{printable(self._name)}: no write access")
+            why = "no write access" if self._withdrawn else "the IOC is shutting down"
+            operation.answer(f"{printable(self._name)}: {why}")
             return
+        self._operations = {each for each in self._operations if not each.answered} | {operation}
         connection.client.user = operation.user
         sender = self._sender_of(operation)
 

@@ -79,6 +79,10 @@ class Server:
         server, self._server = self._server, None
         if server:
             await asyncio.sleep(0)  # puts that have just completed have their answers to queue
+            # A client would send a put that has no answer again, to the IOC's next run.
+            for connection in self._connections.values():
+                for channel in filter(None, connection.channels.values()):
+                    channel.close("the IOC shut down")
             await asyncio.wrap_future(self.threads.to_p4p(server.stop))
             for handler in list(self._handlers):
                 self.disconnected(handler)

@@ -72,7 +72,7 @@ class AccessPvs(Group):
         if self._failure:
             text, alarm = self._failure, (Condition.READ, Severity.MAJOR)
         elif inputs := self._guard.unknown_inputs:
-            text = f"Disconnected or INVALID: {', '.join(inputs)}"
+            text = f"Disconnected, INVALID or not a number: {', '.join(inputs)}"
             alarm = (Condition.LINK, Severity.MINOR)
         elif hosts := [host for host in rules.hosts if not rules.addresses.get(host)]:
             text, alarm = f"No address for {', '.join(hosts)}", (Condition.SOFT, Severity.MINOR)

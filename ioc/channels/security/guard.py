@@ -1,5 +1,6 @@
 """The rules in force: their inputs, and who must hear when a decision may have changed."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 
@@ -7,6 +8,8 @@ from ioc.channels.channel import Channel
 from ioc.channels.reading import Reading
 from ioc.channels.security.rules import DEFAULT, Judge, Rule, Rules
 from ioc.channels.sender import Client
+
+log = logging.getLogger(__name__)
 
 Cancel = Callable[[], None]
 # Reports a PV now and at each event, and None while it is disconnected.
@@ -52,6 +55,9 @@ class Guard:
         return self._judge(asg).decide(level, client.user, client.address)
 
     def _judge(self, asg: str) -> Judge:
+        if asg and asg not in self._judges and asg not in self._undefined:
+            self._undefined.add(asg)
+            log.warning("the access file has no ASG %r, so DEFAULT applies to its PVs", asg)
         return self._judges.get(asg) or self._judges[DEFAULT]
 
     def watch(self, field: Channel, watcher: Callable[[], None]) -> Cancel:
@@ -70,6 +76,7 @@ class Guard:
     def enforce(self, rules: Rules) -> None:
         """An input that the old rules had too keeps its value, so that no right flickers."""
         self.rules = rules
+        self._undefined: set[str] = set()  # those of which the log has told
         self._judges = {name: Judge(each, rules.addresses) for name, each in rules.groups.items()}
         self._uses: dict[str, list[tuple[Judge, str]]] = {}
         for judge in self._judges.values():

@@ -69,7 +69,7 @@ assert abs(pv("T:left.RBV").get(**WAIT) - 0.02) < 0.002
 
 pv("hutch:permit").put(9, wait=True, **WAIT)  # INVALID
 has(READ, *operated)
-says("Disconnected or INVALID: hutch:permit")
+says("Disconnected, INVALID or not a number: hutch:permit")
 
 # An axis takes its other PVs along to another group.
 has(WRITE, "T:y.VELO", "T:y:Sim:Jam")

@@ -227,3 +227,58 @@ async def test_read_access_follows_the_rules_and_never_rests_on_a_user_name(capl
             await until(lambda count=count: values(seen)[-1] == count)
         assert values(seen) == [1, 2, 3]
     assert "gets no answer where it may not read, first a" in caplog.text
+
+
+@pytest.mark.parametrize("wait", [True, False])
+async def test_a_put_that_loses_read_access_fails_and_is_not_sent_again(wait):
+    acf, puts = rules("ASG(DEFAULT){RULE(1,WRITE)} ASG(shut)"), []
+
+    def move(value, put):
+        puts.append(value)
+        pending = asyncio.get_running_loop().create_future()
+        put.sender.acts_later(pending)
+        asyncio.get_running_loop().call_soon(asg.post, "shut")
+        return pending
+
+    async with serving({"m": Channel(Kind.DOUBLE, 0.0, put=move)}, rules=acf) as rig:
+        client, asg = rig.client(), rig.door.directory.view("m").group.asg
+        with pytest.raises(RemoteError, match="m: read access was withdrawn before the put had"):
+            await asyncio.wait_for(client.put("m", {"value": 1}, wait=wait), 20)
+        asg.post("")
+        await client.get("m")
+        assert puts == [1]
+
+
+@pytest.mark.parametrize("wait", [True, False])
+async def test_a_put_that_takes_away_its_own_read_access_succeeds(wait):
+    acf = rules("ASG(DEFAULT){RULE(1,WRITE)} ASG(shut)")
+    channel = Channel(Kind.LONG, 0, put=lambda *_: asg.post("shut"))
+    async with serving({"lock": channel}, rules=acf) as rig:
+        client, asg = rig.client(), rig.door.directory.view("lock").group.asg
+        seen = await rig.watching(client, "lock")
+        await asyncio.wait_for(client.put("lock", {"value": 1}, wait=wait), 20)
+        await until(lambda: isinstance(seen[-1], Disconnected))
+
+
+async def test_an_exit_answers_a_pending_put_so_that_the_next_run_does_not_get_it():
+    mover = Mover()
+    async with serving({"m": Channel(Kind.DOUBLE, 0.0, put=mover)}) as rig:
+        put = asyncio.ensure_future(rig.client().put("m", {"value": 1}, wait=True))
+        await until(lambda: mover.puts)
+        await rig.server.close()
+        with pytest.raises(RemoteError, match="m: the IOC shut down before the put had ended"):
+            await asyncio.wait_for(put, 20)
+
+
+async def test_the_log_names_an_asg_that_a_put_or_a_reload_leaves_undefined(caplog):
+    default = "ASG(DEFAULT){RULE(1,WRITE)}"
+    acf = rules(default + "ASG(staff){RULE(1,READ)}")
+    async with serving({"a": setting(Kind.LONG, 0)}, rules=acf) as rig:
+        await rig.watching(rig.client(), "a")
+        asg = rig.door.directory.view("a").group.asg
+        for name in ("staf", "staff", "staf", "staff"):
+            asg.post(name)
+        assert caplog.text.count("has no ASG 'staf', so DEFAULT applies") == 1
+        assert "'staff'" not in caplog.text
+        rig.door.guard.enforce(rules(default))
+        assert "has no ASG 'staff', so DEFAULT applies" in caplog.text
