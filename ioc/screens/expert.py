@@ -55,7 +55,7 @@ def expert(beamline: Beamline, config: ControllerConfig) -> Expert:
     def page(role: str, stem: str, top: Widget, owner: Configurable) -> Display:
         usual = owner.parameters == type(owner).parameters
         variant = "" if usual else " ".join(parameter.name for parameter in owner.parameters)
-        risky = any(each.dangerous and each.writable for each in owner.parameters)
+        risky = any(map(_is_locked, owner.parameters))
         bar = [locks.bar("the dangerous parameters", top.width)] if risky else []
         cards = down(GAP, GAP, [top, *bar, *_cards(stem, owner.parameters, columns)])
         return screen(names.file_name(role, config.kind, variant), f"{stem} expert", cards)
@@ -152,12 +152,18 @@ def _text_line(stem: str, parameter: Parameter, columns: Columns, y: int) -> lis
     return across(GAP, y, [(widgets.label(caption), columns.caption), (control, width)], height)
 
 
+def _is_locked(parameter: Parameter) -> bool:
+    """A switch of the power is, as CNEN is. An action that cuts it may be a way to stop."""
+    switches_power = parameter.cuts_power and parameter.access is not Access.ACTION
+    return parameter.writable and (parameter.dangerous or switches_power)
+
+
 def _line(stem: str, parameter: Parameter) -> Line:
     caption = _caption(parameter)
     control = _control(f"{stem}:{parameter.pv_name}", parameter)
     # A border shows that the controller did not answer, so that the value is stale.
     control = control.having(border_alarm_sensitive=True)
-    if parameter.dangerous and parameter.writable:
+    if _is_locked(parameter):
         control = locks.locked(control)
     if control.kind == "action_button":
         return Line("", control)

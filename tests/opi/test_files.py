@@ -250,7 +250,8 @@ def test_every_parameter_is_shown_as_declared():
         for parameter in owner.parameters:
             shown = by_pv[f"{stem}:{parameter.pv_name}"]
             assert bool(shown.written) == parameter.writable
-            assert bool(shown.guard) == (parameter.dangerous and parameter.writable)
+            is_power = parameter.pv_name in ("Power", "HoldPercent")
+            assert bool(shown.guard) == ((parameter.dangerous and parameter.writable) or is_power)
             assert parameter.help in shown["tooltip"]
             if parameter.writable and parameter.type is int and parameter.choices:
                 items = [int(item.text) for item in shown.element.iterfind("items/item")]
