@@ -145,7 +145,13 @@ class Motor(Part):
 
     def set_able(self, disabled: bool) -> None:
         """Bar or allow both puts and motion, as the motor module's `_able` record does."""
-        self._puts.set_able(disabled)
+        values = self.values
+        values.puts_disabled = disabled
+        if not values.interlock:
+            values.disable_input = values.disable_value if disabled else not values.disable_value
+        if disabled:
+            self._puts.stop_if_busy("being disabled")
+        self._poster.publish()
 
     def close(self) -> None:
         """Stop, and take no more puts."""
@@ -275,7 +281,14 @@ class Motor(Part):
 
     def interlock(self, value: int | None, link: str) -> None:
         """Take the value behind SDIS; None if it is not to be had, which disables the axis."""
-        self._puts.interlock(value, link)
+        values = self.values
+        values.interlock = link
+        values.disable_input = values.disable_value if value is None else value
+        lost = f"Disabled: the interlock SDIS '{link}' is not connected" if value is None else ""
+        self._health.interlock_lost = lost
+        if values.disabled:
+            self._puts.stop_if_busy(f"the interlock {link}")
+        self._poster.publish()
 
     def outside_reading(self, reading: float | None, link: str) -> None:
         """Take the value of the outside encoder; None if it is not to be had."""

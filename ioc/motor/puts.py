@@ -1,4 +1,4 @@
-"""What a client's put does to a motor."""
+"""Whether a client's put is taken, when it acts, and which part of the record it goes to."""
 
 import asyncio
 import logging
@@ -8,13 +8,14 @@ from weakref import WeakSet
 
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates, settings
+from ioc.motor.changes import Changes
 from ioc.motor.fields import BUTTONS, FIELDS, FieldValue, Spmg
 from ioc.motor.motion import Motion
 from ioc.motor.outcomes import Completion, Outcomes
 from ioc.motor.parts import Part, State
 from ioc.motor.requests import JOGS, POSITIONS, TARGETS, Request, Requests
 from ioc.motor.settings import MODE_BUTTONS, PutError
-from ioc.motor.steps import Cause, Leg, Phase, Shortfall
+from ioc.motor.steps import Cause, Phase, Shortfall
 from ioc.motor.turns import Purpose, QueueFull, Turn, Turns
 
 log = logging.getLogger("motorioc")
@@ -35,6 +36,7 @@ class Puts(Part):
         self._acts: dict[str, tuple[Callable[[str], Completion], ...]] = {}
         self._outcomes = Outcomes(state, motion)
         self.requests = Requests(state, motion, self._outcomes)
+        self._changes = Changes(state, motion, self.stop_if_busy)
         self._turns = Turns(state.values.name, self._outcomes)
         self._chose_set: WeakSet[Client] = WeakSet()
         motion.when_finished(self._finished)
@@ -52,7 +54,7 @@ class Puts(Part):
         self._health.complaint = ""
         try:
             parsed = self._checked(field, value, put.sender.client)
-        except PutError as error:
+        except ValueError as error:
             raise self.refuse(field, value, put, str(error)) from None
         try:
             if _is_request(field, parsed):
@@ -113,34 +115,12 @@ class Puts(Part):
         self._turns.advance()
         self._poster.publish()
 
-    def set_able(self, disabled: bool) -> None:
-        values = self._values
-        values.puts_disabled = disabled
-        if not values.interlock:
-            values.disable_input = values.disable_value if disabled else not values.disable_value
-        if disabled:
-            self._stop_if_busy("being disabled")
-        self._poster.publish()
-
-    def interlock(self, value: int | None, link: str) -> None:
-        values = self._values
-        values.interlock = link
-        values.disable_input = values.disable_value if value is None else value
-        lost = f"Disabled: the interlock SDIS '{link}' is not connected" if value is None else ""
-        self._health.interlock_lost = lost
-        if values.disabled:
-            self._stop_if_busy(f"the interlock {link}")
-        self._poster.publish()
-
     def _checked(self, field: str, value: object, client: Client) -> FieldValue:
         if self._closed:
             raise PutError(_CLOSED)
         if not FIELDS[field].writable:
             raise PutError("it is read-only")
-        try:
-            parsed = FIELDS[field].parse(value)
-        except ValueError as error:
-            raise PutError(str(error)) from None
+        parsed = FIELDS[field].parse(value)
         if isinstance(parsed, str) and parsed != value:
             size = len(str(value).encode())
             raise PutError(f"the text has {size} bytes, and at most {FIELDS[field].length} fit")
@@ -238,7 +218,7 @@ class Puts(Part):
         elif field not in (*TARGETS, *BUTTONS):
             target = self._values.target
             try:
-                self._change(field, value)
+                self._changes.apply(field, value)
             except PutError as error:
                 raise self._health.complain(field, str(error)) from None
             if self._motion.is_move and self._values.target != target:
@@ -271,63 +251,6 @@ class Puts(Part):
             else:
                 self._outcomes.decline(turn.put, shortfall, pulse=False)
 
-    def _change(self, field: str, value: FieldValue) -> None:
-        values = self._values
-        if field in (*settings.RESOLUTION, "URIP", "RRES", "RDBL") and value != values[field]:
-            if self._motion.may_move:
-                raise PutError("the axis is moving")
-            if field in settings.RESOLUTION and not values.virtual:
-                self._change_resolution(field, float(value))
-                return
-        if field == "CNEN" and not value and not self._drive.capabilities.enable:
-            raise PutError("this controller cannot switch its power stage")
-        if field == "DISA" and values.interlock:
-            raise PutError(f"it follows SDIS '{values['SDIS']}'")
-        if field != "PROC":
-            self._health.complaint = settings.put(values, field, value, self._drive.capabilities)
-        if field in ("DIR", "RRES"):
-            self._readback.show()
-        if field in settings.LIMITS:
-            self._limits_changed()
-        elif field == "DISV" and self._health.interlock_lost:
-            values.disable_input = values.disable_value
-        elif field in ("DISA", "DISV") and values.disabled:
-            self._stop_if_busy("being disabled")
-        elif field == "CNEN" and not value:
-            self._stop_if_busy("CNEN")
-        elif field in ("JVEL", "JAR", "DIR") and self._motion.phase is Phase.JOGGING:
-            self._motion.jog()
-
-    def _change_resolution(self, field: str, value: float) -> None:
-        """As in the C record, the dial position stays in Use mode and the count in Set mode."""
-        values, can = self._values, self._drive.capabilities
-        size = settings.step_size_after(values, field, value)
-        keeps_dial = not (values.calibrating or values.uses_outside_encoder or self._position.doubt)
-        steps = round(values.dial_readback / size) if keeps_dial else values.counter
-        if steps != values.counter:
-            if self._health.offline:
-                raise PutError("the controller cannot take the new count now")
-            if not can.holds(steps):
-                raise PutError(f"the position would be {steps} steps, outside the counter")
-        settings.put(values, field, value, can)
-        if steps != values.counter:
-            coordinates.set_target(values, values.dial_target, values.target)
-            self._motion.redefine(steps)
-        else:
-            self._readback.show()
-            coordinates.sync_target(values)
-
-    def _limits_changed(self) -> None:
-        step = self._motion.step
-        if not coordinates.has_limits(self._values):
-            self._values.limit_violated = False
-        if self._motion.phase is Phase.JOGGING:
-            self._motion.jog()
-        elif isinstance(step, Leg) and not self._motion.homing:
-            reason = self._motion.planner.trespass(step)
-            if reason:
-                self._motion.abort(Shortfall(Cause.LIMIT, f"Stopped by a new limit. {reason}"))
-
     def _set_go_mode(self, mode: Spmg, client: Client) -> None:
         motion = self._motion
         self._values.go_mode = self._values["LSPG"] = mode
@@ -340,7 +263,7 @@ class Puts(Part):
         elif motion.may_move:
             self.stop("SPMG")
 
-    def _stop_if_busy(self, why: str) -> None:
+    def stop_if_busy(self, why: str) -> None:
         if self._motion.phase is not Phase.IDLE and not self._motion.only_follows:
             self.stop(why)
         else:
