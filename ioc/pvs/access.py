@@ -3,7 +3,7 @@
 import asyncio
 import logging
 
-from ioc.channels.channel import Alarm, Channel, Event
+from ioc.channels.channel import Alarm, Channel
 from ioc.channels.errors import PutRefused
 from ioc.channels.group import Group
 from ioc.channels.security.guard import Guard
@@ -11,7 +11,7 @@ from ioc.channels.sender import Put
 from ioc.channels.values import Condition, Kind, Severity
 from ioc.config.access import AccessFile
 from ioc.config.problems import ConfigError, Report
-from ioc.pvs.channels import fit, set_alarm, text_channel
+from ioc.pvs.channels import fit, show, text_channel
 from ioc.runtime.tasks import spawn
 
 log = logging.getLogger(__name__)
@@ -76,6 +76,4 @@ class AccessPvs(Group):
             alarm = (Condition.LINK, Severity.MINOR)
         elif hosts := [host for host in rules.hosts if not rules.addresses.get(host)]:
             text, alarm = f"No address for {', '.join(hosts)}", (Condition.SOFT, Severity.MINOR)
-        events = set_alarm(self._message.alarm, *alarm)
-        if events or fit(text) != self._message.value:
-            self._message.post(fit(text), events | Event.VALUE | Event.LOG)
+        show(self._message, fit(text), *alarm)

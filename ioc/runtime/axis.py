@@ -80,8 +80,23 @@ class LiveAxis:
 
     async def set_parameter(self, name: str, value: Value) -> None:
         parameter = self.axis.parameter(name)
+
+        async def write() -> None:
+            self.require_free(parameter, value)
+            await self.axis.set(name, value)
+
         async with self.safe_for(parameter, value):
-            await self._set_parameter(parameter, value)
+            if parameter.drives:
+                await self.memory.before_action()
+            if self.motor.phase in (Phase.IDLE, Phase.DEFINING):
+                await self.between_moves(parameter, write)
+            elif parameter.at_rest:
+                raise Refused("the axis is moving")
+            else:
+                await self.beside_move(parameter, write())
+        self.memory.touch()
+        self._gains.show(name, value)
+        self.motor.drive_changed()
 
     def safe_for(self, parameter: Parameter, value: Value) -> AbstractAsyncContextManager[None]:
         """Keep a write, to this axis or its controller, from getting round its power and brake."""
@@ -93,25 +108,6 @@ class LiveAxis:
         if parameter.cuts_power and (is_action or not value):
             return self.sequence.secured(parameter.pv_name)
         return nullcontext()
-
-    async def _set_parameter(self, parameter: Parameter, value: Value) -> None:
-        name = parameter.name
-        if parameter.drives:
-            await self.memory.before_action()
-
-        async def write() -> None:
-            self.require_free(parameter, value)
-            await self.axis.set(name, value)
-
-        if self.motor.phase in (Phase.IDLE, Phase.DEFINING):
-            await self.between_moves(parameter, write)
-        elif parameter.at_rest:
-            raise Refused("the axis is moving")
-        else:
-            await self.beside_move(parameter, write())
-        self.memory.touch()
-        self._gains.show(name, value)
-        self.motor.drive_changed()
 
     def require_free(self, parameter: Parameter, value: Value) -> None:
         """An interlock also holds for what drives the motor past the record. Zero ends that."""

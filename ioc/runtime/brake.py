@@ -2,9 +2,10 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from enum import IntEnum
 from functools import partial
+from typing import Any
 
 from drivers.clock import now
 from drivers.contract import DriverError, Refused
@@ -73,11 +74,11 @@ class Brake:
     def release(self) -> None:
         assert self.state is State.CLOSED
         self._released_at = now()
-        self._enter(State.RELEASING, self._release)
+        self._enter(State.RELEASING, self._release())
 
     def close(self) -> None:
         if self.connected:
-            self._enter(State.CLOSING, partial(self._close, self._blind_s))
+            self._enter(State.CLOSING, self._close(self._blind_s))
 
     @property
     def _blind_s(self) -> float:
@@ -93,16 +94,11 @@ class Brake:
         if self.state is State.FAULT:
             self._enter(State.UNKNOWN)
 
-    def _enter(self, state: State, work: Callable[[], Awaitable[None]] | None = None) -> None:
+    def _enter(self, state: State, work: Coroutine[Any, Any, None] | None = None) -> None:
         if self._task and self._task is not asyncio.current_task():
             self._task.cancel()
-
-        async def run() -> None:
-            assert work
-            await work()
-
         self._unread.clear()
-        self.state, self._task = state, spawn(run()) if work else None
+        self.state, self._task = state, spawn(work) if work else None
         self._tell()
 
     def _tell(self) -> None:
@@ -148,7 +144,7 @@ class Brake:
             self._on_failure(f"The brake has not released: {refusal}")
         else:
             self.confirmed_at = now()
-            self._enter(State.RELEASED, self._keep_asking)
+            self._enter(State.RELEASED, self._keep_asking())
 
     async def _close(self, settle_s: float) -> None:
         try:

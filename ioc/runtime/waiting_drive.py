@@ -19,14 +19,14 @@ class WaitingDrive:
     def __init__(self, poller: AxisPoller) -> None:
         self._poller = poller
         self._kept: Callable[[], None] | None = None  # gives up the order that waits
+        # These set nothing going, so they need not wait.
+        self.quantise, self.define = poller.quantise, poller.define
+        self.follow, self.ensure_stopped = poller.follow, poller.ensure_stopped
         poller.on_contact.append(lambda _: self._drop())
 
     @property
     def capabilities(self) -> Capabilities:
         return self._poller.capabilities
-
-    def quantise(self, profile: Profile) -> Profile:
-        return self._poller.quantise(profile)
 
     def move(self, target: int, profile: Profile) -> None:
         self._when_ready(partial(self._poller.move, target, profile), target, profile)
@@ -36,9 +36,6 @@ class WaitingDrive:
 
     def home(self, direction: int, profile: Profile) -> None:
         self._when_ready(partial(self._poller.home, direction, profile), math.inf, profile)
-
-    def define(self, position: int) -> None:
-        self._poller.define(position)
 
     def dwell(self, seconds: float) -> None:
         """Not in the poller, where it would hold up the switching of the power."""
@@ -50,15 +47,9 @@ class WaitingDrive:
 
         self._kept = asyncio.get_running_loop().call_later(seconds, end).cancel
 
-    def follow(self) -> None:
-        self._poller.follow()
-
     def stop(self) -> None:
         self._poller.stop()
         self._drop()
-
-    def ensure_stopped(self) -> None:
-        self._poller.ensure_stopped()
 
     def _when_ready(self, order: Callable[[], None], target: float, profile: Profile) -> None:
         def go() -> None:

@@ -55,10 +55,10 @@ def _tokens(text: str) -> Iterator[_Token]:
         yield _Token("end", "", last_used)
 
 
-def _suggestion(word: str, valid: list[str], likeness: float = 0.6) -> str:
+def _suggestion(word: str, valid: list[str]) -> str:
     by_upper = {each.upper(): each for each in valid}
     like = [each for each in by_upper if sorted(each) == sorted(word.upper())]
-    like = like or get_close_matches(word.upper(), by_upper, n=1, cutoff=likeness)
+    like = like or get_close_matches(word.upper(), by_upper, n=1)
     return f"; did you mean {by_upper[like[0]]}?" if like else ""
 
 
