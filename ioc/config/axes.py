@@ -101,11 +101,11 @@ class Binder:
         exact, prefixed = by_name.get(table.name), by_name.get(self._prefix + table.name)
         if exact and prefixed and exact is not prefixed:
             cause = f"could mean the record {exact.name} or the record {prefixed.name}"
-            self._report.error(table.place(), table.key(), cause)
+            table.refuse(cause)
         record = exact or prefixed
         if record and (first := overrides.setdefault(record.name, table)) is not table:
             cause = f"{record.name} is already overridden at line {first.place().line}"
-            self._report.error(table.place(), table.key(), cause)
+            table.refuse(cause)
         return record
 
     def _report_no_controller(self, table: Table, records: Mapping[str, Draft]) -> None:

@@ -70,13 +70,13 @@ def _read_controller(table: Table, links: Links) -> ControllerDraft:
     if driver is None:
         return draft
     settings, all_right = read_parameters(table, driver, _OWN_KEYS)
-    asg = str(table.get(ASG) or "")
+    asg = table.text(ASG)
     draft.config = ControllerConfig(table.name, str(kind), driver, settings, asg=asg, **polling)
     if all_right:
         try:
             trial = driver(settings, links)
         except Refused as error:
-            table.report.error(table.place(), table.key(), str(error))
+            table.refuse(str(error))
         except Exception as error:
             table.error("type", driver_fault(error))
         else:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from drivers.contract import Access, Parameter, Settings
 from ioc.config.model import AxisConfig, PowerConfig
 from ioc.config.problems import Place
-from ioc.motor.fields import FIELDS, FieldValue
+from ioc.motor.fields import FIELDS, SOFT_CHANNEL, FieldValue
 from ioc.motor.options import AxisOptions
 from ioc.motor.twins import IN_TURNS, twin
 
@@ -48,7 +48,7 @@ class Draft:
 
     @property
     def is_soft_channel(self) -> bool:
-        return self.values.get("DTYP") == "Soft Channel"
+        return self.values.get("DTYP") == SOFT_CHANNEL
 
     def override(self, *layers: Mapping[str, Given]) -> None:
         """Set each layer in turn, and drop earlier fields that say the same in another way."""

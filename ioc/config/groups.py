@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from drivers.parameter import Access, Parameter
 from ioc.config.access import ASG
-from ioc.config.checks import Claim
 from ioc.config.model import GroupConfig
 from ioc.config.toml_table import Table
 
@@ -12,16 +11,11 @@ _CLASS = Parameter("class", str, Access.CONFIG, "module:Class", required=True, l
 _GIVEN_BY_THE_IOC = ("prefix", "pvs")
 
 
-def group_claims(top: Table, prefix: str) -> Iterator[Claim]:
-    for table in top.named_tables("groups"):
-        yield Claim(prefix + table.name, (), table.place(), table.key())
-
-
 def read_groups(top: Table, prefix: str) -> Iterator[GroupConfig]:
     for table in top.named_tables("groups"):
         table.refuse_unknown(("class", "args", ASG.name))
         if not table.name:
-            table.report.error(table.place(), table.key(), "a group needs a name")
+            table.refuse("a group needs a name")
         args = table.entries.get("args", {})
         if not isinstance(args, dict):
             table.error("args", 'write a table, such as { port = "/dev/ttyUSB3" }')
@@ -37,5 +31,5 @@ def read_groups(top: Table, prefix: str) -> Iterator[GroupConfig]:
             table.error("class", f'{target!r} is not module:Class, such as "cryostat:Cryostat"')
         places = {key: table.place(*key.split(".", 1)) for key in ("class", "args")}
         places |= {f"args.{name}": table.place("args", name) for name in args}
-        stem, asg = f"{prefix}{table.name}:", str(table.get(ASG) or "")
+        stem, asg = f"{prefix}{table.name}:", table.text(ASG)
         yield GroupConfig(table.name, stem, module, class_name, args, places, asg)

@@ -21,7 +21,6 @@ from ioc.motor.options import AxisOptions
 _KINDS = (*GEOMETRIES, "positioner")
 _TYPE = Parameter("type", str, Access.CONFIG, ", ".join(_KINDS), choices=_KINDS, required=True)
 _DESC = text_key("DESC", "What it is", length=FIELDS["DESC"].length)
-# What `ioc.pvs` serves beside the virtual axes.
 
 
 @dataclass
@@ -153,11 +152,11 @@ class Instruments:
 
 
 def _read(table: Table, prefix: str) -> _Instrument:
-    kind, description, section = (str(table.get(key) or "") for key in (_TYPE, _DESC, SECTION))
+    kind, description, section = (table.text(key) for key in (_TYPE, _DESC, SECTION))
     instrument = _Instrument(table, prefix + table.name, kind, description, section)
     common = (_TYPE.name, _DESC.name, SECTION.name, ASG.name)
     if not table.name:
-        table.report.error(table.place(), table.key(), "an instrument needs a name")
+        table.refuse("an instrument needs a name")
     if kind == "positioner":
         table.refuse_unknown((*common, *positioners.KEYS))
         instrument.mentions = positioners.read_motors(table)
@@ -226,5 +225,5 @@ def _finish(instrument: _Instrument, order: int) -> InstrumentConfig:
         parts,
         instrument.positioner,
         instrument.motor_names(),
-        str(instrument.table.get(ASG) or ""),
+        instrument.table.text(ASG),
     )

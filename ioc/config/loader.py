@@ -15,12 +15,12 @@ from ioc.config.access import AccessFile, note_groups
 from ioc.config.axes import Binder
 from ioc.config.controllers import ControllerDraft, read_controllers
 from ioc.config.draft import Draft
-from ioc.config.groups import group_claims, read_groups
+from ioc.config.groups import read_groups
 from ioc.config.instruments import Instruments
 from ioc.config.macros import Macros, parse_definitions
 from ioc.config.model import Beamline
 from ioc.config.problems import ConfigError, Place, Problem, Report
-from ioc.config.rules import read_rules, rule_claims
+from ioc.config.rules import read_rules
 from ioc.config.toml_table import Table, parse_toml
 
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ def _load_database(
 def _load_toml(top: Table, macros: Macros, include_path: Sequence[Path]) -> Beamline:
     report = top.report
     top.refuse_unknown(_TOP_KEYS)
-    prefix = str(top.get(_PREFIX) or "")
+    prefix = top.text(_PREFIX)
     if fault := checks.name_fault(prefix):
         top.error("prefix", fault)
         prefix = ""
@@ -123,7 +123,9 @@ def _load_toml(top: Table, macros: Macros, include_path: Sequence[Path]) -> Beam
     all_loaded = database is None or (database.complete and prefix == top.entries.get("prefix", ""))
     axes = binder.bind(top, records + instruments.axes, all_loaded, instruments.doubtful)
     rules = read_rules(top, instruments.connect(axes, all_loaded))
-    claims = [*instruments.claims(), *rule_claims(top, prefix), *group_claims(top, prefix)]
+    claims = list(instruments.claims())
+    for table in (*top.named_tables("rules"), *top.named_tables("groups")):
+        claims.append(checks.Claim(prefix + table.name, (), table.place(), table.key()))
     tables = [*top.named_tables("instruments"), *top.named_tables("rules")]
     guarded = [(str(table.entries.get("ASG", "")), table.place("ASG")) for table in tables]
     groups = tuple(read_groups(top, prefix))

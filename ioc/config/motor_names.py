@@ -60,9 +60,8 @@ class MotorNames:
             try:
                 motor = self._resolve(each.text, ())
             except _Unresolved as error:
-                if not (self._prefix + each.text).startswith(
-                    self._doubtful
-                ) and not each.text.startswith(self._doubtful):
+                spellings = (each.text, self._prefix + each.text)
+                if not any(name.startswith(self._doubtful) for name in spellings):
                     self._report.error(each.place, each.key, *error.args)
                 continue
             if (first := found.setdefault(motor, each)) is not each:

@@ -1,9 +1,6 @@
 """The [rules.NAME] tables."""
 
-from collections.abc import Iterator
-
 from ioc.config.access import ASG
-from ioc.config.checks import Claim
 from ioc.config.geometries import named_motors
 from ioc.config.instrument_model import RuleConfig
 from ioc.config.motor_names import MotorNames, text_key
@@ -18,15 +15,10 @@ def read_rules(top: Table, names: MotorNames) -> tuple[RuleConfig, ...]:
     return tuple(rule for table in top.named_tables("rules") if (rule := _read(table, names)))
 
 
-def rule_claims(top: Table, prefix: str) -> Iterator[Claim]:
-    for table in top.named_tables("rules"):
-        yield Claim(prefix + table.name, (), table.place(), table.key())
-
-
 def _read(table: Table, names: MotorNames) -> RuleConfig | None:
     table.refuse_unknown(("motors", _REQUIRE.name, _MESSAGE.name, ASG.name))
     if not table.name:
-        table.report.error(table.place(), table.key(), "a rule needs a name")
+        table.refuse("a rule needs a name")
     mentions, text, message = named_motors(table), table.get(_REQUIRE), table.get(_MESSAGE)
     if mentions is None:
         return None
@@ -47,4 +39,4 @@ def _read(table: Table, names: MotorNames) -> RuleConfig | None:
         text = f"[{table.key()}] has no motor of this IOC, which cannot hold back other clients"
         table.report.notice(table.place(), text)
     words = str(message or f"{condition.text} must hold")
-    return RuleConfig(table.name, condition, motors, words, str(table.get(ASG) or ""))
+    return RuleConfig(table.name, condition, motors, words, table.text(ASG))

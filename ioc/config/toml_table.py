@@ -59,6 +59,10 @@ class Table:
         if self.entries.get(key) != _REPORTED:
             self.report.error(self.place(key), self.key(key), cause, nearest)
 
+    def refuse(self, cause: str) -> None:
+        """An error of the table as a whole."""
+        self.report.error(self.place(), self.key(), cause)
+
     def refuse_unknown(self, valid: Collection[str], keys: Iterable[str] | None = None) -> None:
         for key in self.entries if keys is None else keys:
             if key not in valid:
@@ -86,6 +90,9 @@ class Table:
             else:
                 self.error(name, str(error))
             return None
+
+    def text(self, parameter: Parameter) -> str:
+        return str(self.get(parameter) or "")
 
     def settings(self, parameters: Iterable[Parameter]) -> tuple[dict[str, Value], bool]:
         """The values that are given and right, and whether none is wrong or missing."""
