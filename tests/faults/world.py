@@ -4,6 +4,7 @@ Each `tests/drivers/TYPE/world.py` has a subclass called `World`. All of it conc
 positions are the driver's steps. It looks at the simulator, never at the driver.
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -39,14 +40,14 @@ class BaseWorld(ABC):
         """How often the counter has been written over the wire."""
 
     @property
-    @abstractmethod
     def limits(self):
         """The controller's own limits in force, low and high; infinite where it has none."""
+        return -math.inf, math.inf
 
     @property
-    @abstractmethod
     def stored_limits(self):
         """Those that it would have after a restart."""
+        return -math.inf, math.inf
 
     @property
     @abstractmethod

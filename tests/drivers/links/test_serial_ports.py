@@ -16,6 +16,7 @@ from drivers.errors import LinkDown
 from drivers.links.link import Links
 from drivers.links.serial_line import SerialLine
 from drivers.links.serial_ports import LineFormat
+from tests.drivers.links.peers import until
 
 pytestmark = [
     pytest.mark.realtime,
@@ -122,11 +123,6 @@ async def echo_once_back(line):
         with suppress(LinkDown):
             return await echo_of(line)
         await asyncio.sleep(0.02)
-
-
-async def until(condition):
-    while not condition():
-        await asyncio.sleep(0.005)
 
 
 @every_kind

@@ -52,10 +52,6 @@ class World(BaseWorld):
         return low if low > -COUNTER_MAX else -math.inf, high if high < COUNTER_MAX else math.inf
 
     @property
-    def stored_limits(self):
-        return -math.inf, math.inf
-
-    @property
     def switch_ons(self):
         """Not by `pwm`, which is asked for by name, and only of a servo that is off."""
         return self.device.loop_closings

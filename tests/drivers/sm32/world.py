@@ -1,5 +1,4 @@
 import asyncio
-import math
 from typing import ClassVar
 
 from drivers.sm32.sim.device import SimBus, Sm32Simulator
@@ -45,12 +44,6 @@ class World(BaseWorld):
     @property
     def count_writes(self):
         return self.motor.count_writes
-
-    @property
-    def limits(self):
-        return -math.inf, math.inf
-
-    stored_limits = limits
 
     @property
     def switch_ons(self):

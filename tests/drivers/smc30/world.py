@@ -1,7 +1,6 @@
 """The SMC30 in the unkind world."""
 
 import asyncio
-import math
 from pathlib import Path
 from typing import ClassVar
 
@@ -42,14 +41,6 @@ class World(BaseWorld):
     @property
     def count_writes(self):
         return self.device.count_writes
-
-    @property
-    def limits(self):
-        return -math.inf, math.inf
-
-    @property
-    def stored_limits(self):
-        return self.limits
 
     @property
     def switch_ons(self):
