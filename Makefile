@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The end-to-end tests mostly wait for motors, so more workers than cores pays.
 WORKERS ?= 6
+# The tests start hundreds of IOCs, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench
 
