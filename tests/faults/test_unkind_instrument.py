@@ -115,8 +115,11 @@ class UnkindInstrument(UnkindWorld):
 def test_an_instrument_in_an_unkind_world(pair, long_form, caplog):
     caplog.set_level(logging.CRITICAL, "motorioc")
     tally = Counter()
-    for round_ in range(1, 31 if long_form else 2):
+    for round_ in range(1, 31):
         machine = seed(round_)(lambda: UnkindInstrument(pair, tally))
         run_state_machine_as_test(machine, settings=QUICK)
+        # A round may be so unkind that the slit never moves, and then it has shown little.
+        if tally["good slit moves"] and not long_form:
+            break
     print(pair, dict(tally))
     assert tally["good slit moves"]
