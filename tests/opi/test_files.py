@@ -110,6 +110,14 @@ def test_the_shipped_screens_are_not_stale():
     assert not stale, "run: motorioc screens db/demo.toml -o opi"
 
 
+def test_every_released_file_keeps_its_name():
+    kinds = ("slcan", "sm32", "smc30", "smsipc")
+    released = {f"{role}_{kind}" for role in ("axis", "controller", "expert") for kind in kinds}
+    released |= {"axis_slcan-fb676444", "controller_slcan-13b491db", "expert_can"}
+    released |= {"faults", "motor_detail", "motor_row", "overview"}
+    assert released <= {path.stem for path in OPI.glob("*.bob")}
+
+
 def test_the_demo_shows_every_driver():
     assert {each.kind for each in demo().controllers.values()} == set(driver_names())
 
