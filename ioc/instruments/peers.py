@@ -5,14 +5,18 @@ Each one's limits hold only while the other stays, so their targets are judged t
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING
 
 from ioc.instruments.kinematics import NoSolution
 from ioc.instruments.members import Member, open_range
 from ioc.instruments.survey import Demand, Vector
-from ioc.instruments.virtual import Orders, VirtualDrive
+from ioc.instruments.virtual import VirtualDrive
 from ioc.motor import coordinates
 from ioc.motor.motor import Motor
 from ioc.motor.steps import Cause, Shortfall
+
+if TYPE_CHECKING:
+    from ioc.instruments.gang import Gang
 
 Peers = dict[VirtualDrive, float]  # with their targets
 
@@ -43,15 +47,15 @@ def together(members: Sequence[Member], targets: Sequence[float]) -> Iterator[No
         yield
 
 
-def _groups(members: Sequence[Member], targets: Sequence[float]) -> dict[Orders, Peers]:
-    groups: dict[Orders, Peers] = {}
+def _groups(members: Sequence[Member], targets: Sequence[float]) -> dict["Gang", Peers]:
+    groups: dict[Gang, Peers] = {}
     for member, target in zip(members, targets, strict=True):
         if isinstance(member, Motor) and isinstance(drive := member.drive, VirtualDrive):
             groups.setdefault(drive.gang, {})[drive] = target
     return {gang: peers for gang, peers in groups.items() if len(peers) > 1}
 
 
-def _aim(gang: Orders, peers: Peers) -> Vector:
+def _aim(gang: "Gang", peers: Peers) -> Vector:
     aim = gang.aim
     for drive, target in peers.items():
         dial = coordinates.to_dial(drive.motor.values, target)

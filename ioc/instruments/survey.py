@@ -9,11 +9,10 @@ from typing import NamedTuple
 from drivers.contract import Capabilities
 from ioc.instruments.kinematics import Kinematics, NoSolution
 from ioc.instruments.members import Member, least_speed, open_range, tolerance
+from ioc.motor.drive import FAR_STEPS
 from ioc.motor.fields import FieldValue
 from ioc.motor.settings import MAX_PRECISION, TWEAK_STEPS
 
-FAR_STEPS = 2**50
-UNSURVEYED = Capabilities(-FAR_STEPS, FAR_STEPS, 0, math.inf, retarget=True, encoder=True)
 # A virtual step is so much finer than a real one that rounding to it costs nothing.
 FINER = 100
 # Toward a singular point a gearing has no bound, so no place counts as worse than this.

@@ -2,18 +2,17 @@
 
 import asyncio
 import math
-from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 from drivers.contract import AxisStatus, Profile
-from ioc.instruments.kinematics import Kinematics
-from ioc.instruments.members import Member
-from ioc.instruments.survey import UNSURVEYED, Vector
 from ioc.motor import coordinates
 from ioc.motor.drive import DerivedDrive, FullSpeed
 from ioc.motor.motor import Motor
 from ioc.motor.steps import Cause, Shortfall
+
+if TYPE_CHECKING:
+    from ioc.instruments.gang import Gang
 
 LEAST_STRETCH_S = 1.0  # of a jog, since the motors rest between two
 
@@ -24,29 +23,12 @@ class Order(NamedTuple):
     ramp_s: float
 
 
-class Orders(Protocol):
-    kinematics: Kinematics
-    members: tuple[Member, ...]
-
-    @property
-    def aim(self) -> Vector: ...
-    def supposing(self, aim: Vector) -> AbstractContextManager[None]: ...
-    def stretch(self, index: int, end: float, least: float) -> float: ...
-    def objection(self, index: int, value: float) -> Shortfall | None: ...
-    def jog_objection(self, index: int) -> str: ...
-    def rests_at(self, index: int, value: float) -> bool: ...
-    def move(self, index: int, order: Order) -> None: ...
-    def follow(self, index: int) -> None: ...
-    def stop(self, index: int) -> None: ...
-
-
 class VirtualDrive(DerivedDrive):
     """The geometry's coordinate is the record's dial position."""
 
     motor: Motor  # made on this drive, and then given to it
 
-    def __init__(self, gang: Orders, index: int) -> None:
-        self.capabilities = UNSURVEYED
+    def __init__(self, gang: "Gang", index: int) -> None:
         self.status = AxisStatus(0, moving=False, time=0.0)
         self.gang, self.index = gang, index
         self._dwell: asyncio.TimerHandle | None = None

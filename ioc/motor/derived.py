@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 from ioc.motor import coordinates, speeds
+from ioc.motor.drive import FAR_STEPS
 from ioc.motor.fields import SAVED as SAVED_OF_ANY_AXIS
 from ioc.motor.fields import FieldValue
 from ioc.motor.values import Values
@@ -74,6 +75,6 @@ def show_limits(values: Values) -> None:
         low = high = 0.0
     elif low == high == 0:
         high = math.ulp(1.0)  # two zeros would mean no limits
-    far = abs(values.step_size) * 2**50
+    far = abs(values.step_size) * FAR_STEPS
     values.dial_low_limit, values.dial_high_limit = max(low, -far), min(high, far)
     coordinates.follow_dial_limits(values)

@@ -1,11 +1,14 @@
 """What a record needs of whatever moves it: a controller's poller, or a group of other motors."""
 
-from abc import ABC, abstractmethod
+import math
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Protocol
 
 from drivers.contract import Capabilities, Profile
 from ioc.motor.steps import Shortfall
+
+FAR_STEPS = 2**50  # either way, of an axis with no counter of its own
 
 
 class Drive(Protocol):
@@ -38,13 +41,13 @@ class Preparer(Protocol):
         """Return what withdraws it. Later it is told "" when ready, and any reason that ends it."""
 
 
-class DerivedDrive(ABC):
+class DerivedDrive(Drive):
     """A drive whose position follows from other motors, which watch over their own motion.
 
     It takes a new target at any time, has no counter to set, and cannot search.
     """
 
-    capabilities: Capabilities
+    capabilities = Capabilities(-FAR_STEPS, FAR_STEPS, 0, math.inf, retarget=True, encoder=True)
 
     @property
     def jog_objection(self) -> str:
@@ -62,21 +65,8 @@ class DerivedDrive(ABC):
         """How far a jog toward `end` may go as one move."""
         return end
 
-    @abstractmethod
-    def move(self, target: int, profile: Profile) -> None: ...
-
-    @abstractmethod
-    def dwell(self, seconds: float) -> None: ...
-
-    @abstractmethod
-    def follow(self) -> None: ...
-
-    @abstractmethod
-    def stop(self) -> None: ...
-
     def ensure_stopped(self) -> None:
         """Its motors may be at work for someone else. A client's STOP is heard by `on_stop`."""
-        return
 
     def quantise(self, profile: Profile) -> Profile:
         top = self.capabilities.max_steps_per_s

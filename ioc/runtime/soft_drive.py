@@ -15,7 +15,6 @@ from drivers.contract import AxisStatus, Profile
 from ioc.channels.errors import Disconnected
 from ioc.channels.links import PvLinks
 from ioc.channels.loop import wait_at_most
-from ioc.instruments.survey import UNSURVEYED
 from ioc.motor import coordinates
 from ioc.motor.drive import DerivedDrive
 from ioc.motor.fields import Condition
@@ -35,7 +34,6 @@ class SoftDrive(DerivedDrive):
     jog_objection = "a soft motor has no speed of its own to jog at"
 
     def __init__(self) -> None:
-        self.capabilities = UNSURVEYED
         self._offline = "Connecting"
         self._job: asyncio.Task[None] | None = None
         self._goal: float | None = None  # None while it follows, or stops

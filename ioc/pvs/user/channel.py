@@ -3,8 +3,7 @@
 import asyncio
 import logging
 import math
-from collections.abc import Coroutine
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from caproto import AccessRights, ChannelChar, ChannelData, ChannelType, SubscriptionType
@@ -15,6 +14,7 @@ from ioc.channels.errors import PutRefused
 from ioc.channels.sender import Client, Put
 from ioc.channels.values import Condition, Kind, Severity
 from ioc.pvs.channels import set_alarm
+from ioc.pvs.user.runner import Runner
 
 log = logging.getLogger("motorioc")
 
@@ -30,11 +30,6 @@ _KINDS = {
     ChannelType.DOUBLE: (Kind.DOUBLE, np.float64),
     ChannelType.ENUM: (Kind.ENUM, np.uint16),
 }
-
-
-class Runner(Protocol):
-    def run(self, what: str, work: Coroutine[Any, Any, Any]) -> "asyncio.Task[str]":
-        """Start a group's code. The task gives the reason if that failed, and never raises."""
 
 
 class HostedChannel(Channel):

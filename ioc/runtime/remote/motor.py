@@ -10,8 +10,8 @@ from ioc.channels.links import PvLinks
 from ioc.channels.loop import Tasks
 from ioc.channels.sender import Client
 from ioc.channels.text import printable
-from ioc.instruments.survey import FAR_STEPS
 from ioc.motor import coordinates
+from ioc.motor.drive import FAR_STEPS
 from ioc.motor.fields import FIELDS, Condition, Msta, Severity, Spmg
 from ioc.motor.motor import MESSAGE
 from ioc.motor.steps import Cause, Shortfall
