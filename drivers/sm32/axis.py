@@ -149,9 +149,6 @@ class Sm32Axis(ConfiguredAxis):
             self.settings["power"] = self.power_choice = on
         self.memo.note(KEPT_OFF, None)
 
-    async def make_ready(self) -> None:
-        await self._require_able()
-
     async def set_position(self, position: int) -> None:
         self._require_in_range(position)
         self.card.require_no_loss()
@@ -192,7 +189,7 @@ class Sm32Axis(ConfiguredAxis):
         motor, origin = self.motor, self._last.value
         mode = Mode.POSITION if run.state is State.POSITIONING else Mode.VELOCITY
         for _ in range(ATTEMPTS):
-            await self._require_able()
+            await self.make_ready()
             await motor.set_ramp(mode, ramp)
             self._run, self._rest, self._homed = run, None, False
             run.origin, run.watchdog_trips = origin, self.card.watchdog_trips
@@ -223,7 +220,7 @@ class Sm32Axis(ConfiguredAxis):
         await self.stop()
         raise CommError(f"motor {motor.channel + 1} ignores {command.label}")
 
-    async def _require_able(self) -> None:
+    async def make_ready(self) -> None:
         card = self.card
         card.require_no_loss()
         if card.halted or not self.motor.powered:

@@ -89,23 +89,20 @@ class Convoy:
         Returns the factor by which a rule has slowed them.
         """
         with together(self.members, targets):
-            return self._start(targets, least_s, ramp_s)
-
-    def _start(self, targets: Sequence[float], least_s: float, ramp_s: float) -> int:
-        self._require_ready(targets)
-        tickets, slowing = self._plan(targets, least_s, ramp_s)
-        self.disband()
-        movers = tickets.items() if self.preparers else ()
-        needed = [(member, each) for member, t in movers for each in needs(member, t.target)]
-        if not all(each.ready for _, each in needed):
-            again = partial(self._start_again, targets, least_s, ramp_s)
-            self._muster = Muster(needed, again, self._stay)
-        else:
-            for _, each in needed:  # a virtual axis passes its move on only in the next turn
-                each.linger()
-            self._tickets = tickets
-            for member, ticket in tickets.items():
-                member.carry(ticket)
+            self._require_ready(targets)
+            tickets, slowing = self._plan(targets, least_s, ramp_s)
+            self.disband()
+            movers = tickets.items() if self.preparers else ()
+            needed = [(member, each) for member, t in movers for each in needs(member, t.target)]
+            if not all(each.ready for _, each in needed):
+                again = partial(self._start_again, targets, least_s, ramp_s)
+                self._muster = Muster(needed, again, self._stay)
+            else:
+                for _, each in needed:  # a virtual axis passes its move on only in the next turn
+                    each.linger()
+                self._tickets = tickets
+                for member, ticket in tickets.items():
+                    member.carry(ticket)
         return slowing
 
     def _start_again(self, targets: Sequence[float], least_s: float, ramp_s: float) -> None:

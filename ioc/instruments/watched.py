@@ -63,18 +63,18 @@ class Real:
     @property
     def is_vouched_for(self) -> bool:
         """Whether its motion has been judged by the rules."""
-        return self._ordered_to is not None
+        return self._ticket is not None
 
     @property
     def sweep(self) -> Interval:
         """A target that has been given up counts until it rests, since it must brake first."""
-        values, ordered = self.values, self._ordered_to
-        if values.done and ordered is None:
+        values, ticket = self.values, self._ticket
+        if values.done and ticket is None:
             self._heading = ()
             return self.around(values.readback)
         if values.progress & _AIMLESS:
             return ANYWHERE
-        targets = (values.target,) if ordered is None else (values.target, ordered)
+        targets = (values.target, ticket.target) if ticket else (values.target,)
         overshoots = (t - values.backlash * coordinates.direction(values) for t in targets)
         ends = (*self._heading, *targets, *overshoots)
         self._heading = (min(ends), max(ends))
@@ -104,10 +104,6 @@ class Real:
     def interrupt(self, reason: str) -> None:
         if self.is_vouched_for:
             self.member.recall(reason)
-
-    @property
-    def _ordered_to(self) -> float | None:
-        return ticket.target if (ticket := self._ticket) else None
 
     @property
     def _ticket(self) -> Ticket | None:

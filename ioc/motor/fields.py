@@ -177,7 +177,8 @@ OPERATED = frozenset(
     SET SSET SUSE OFF FOFF FOF VOF BDST""".split()
 )
 
-BUTTONS = ("JOGF", "JOGR", "HOMF", "HOMR")  # each shows 1 for as long as its motion lasts
+JOGS = ("JOGF", "JOGR")
+BUTTONS = (*JOGS, "HOMF", "HOMR")  # each shows 1 for as long as its motion lasts
 
 # Writing one of these asks for motion or some other act, so no file may set it.
 COMMANDS = frozenset(

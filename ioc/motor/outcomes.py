@@ -11,7 +11,7 @@ from typing import NamedTuple
 from drivers.clock import now
 from ioc.channels.loop import complete
 from ioc.channels.sender import Client, Put, Sender
-from ioc.motor.fields import Condition
+from ioc.motor.fields import JOGS, Condition
 from ioc.motor.motion import Motion
 from ioc.motor.parts import Part, State
 from ioc.motor.settings import PutError
@@ -75,27 +75,23 @@ class Outcomes(Part):
         self._claims = {c: v for c, v in claims.items() if v.goal == goal}
         self._claims[client] = _Claim(put.sender, put.waits, goal)
         if ousted := [claim.sender for claim in claims.values() if claim.goal != goal]:
-            text = f"Taken over by {client}, short of {values.show(values.target)}"
-            self._health.fall_short(Shortfall(Cause.HALTED, text))
-            for sender in ousted:
-                self._oust(sender)
+            self._oust(ousted, f"Taken over by {client}, short of {values.show(values.target)}")
 
     def displace(self, field: str, client: Client) -> None:
         """This client has given the target another number, which is not what others asked for."""
         others = [v.sender for c, v in self._claims.items() if c is not client and v.sender.listens]
         if others:
             target = self._values.show(self._values.target)
-            text = f"{client} has changed {field}, and so the target to {target}"
-            self._health.fall_short(Shortfall(Cause.HALTED, text))
-        for sender in others:
-            self._oust(sender)
+            self._oust(others, f"{client} has changed {field}, and so the target to {target}")
 
-    def _oust(self, sender: Sender) -> None:
-        for completion, put in self._callbacks.items():
-            if self._health.strict and put.sender.client is sender.client:
-                self.let_down(put)
-                complete(completion)  # it keeps its place, so those queued behind it still wait
-        self.let_down(Put(False, sender))
+    def _oust(self, senders: list[Sender], reason: str) -> None:
+        self._health.fall_short(Shortfall(Cause.HALTED, reason))
+        for sender in senders:
+            for completion, put in self._callbacks.items():
+                if self._health.strict and put.sender.client is sender.client:
+                    self.let_down(put)
+                    complete(completion)  # it keeps its place, so those queued behind it still wait
+            self.let_down(Put(False, sender))
 
     def completion_for(self, put: Put) -> Completion:
         """Of a request that has just been accepted."""
@@ -128,14 +124,14 @@ class Outcomes(Part):
         self._health.fall_short(shortfall)
         self._turn_away(put, pulse)
 
-    def refuse(self, field: str, reason: str, put: Put, pulse: bool) -> PutError:
+    def refuse(self, field: str, reason: str, put: Put) -> PutError:
         """For a request that the C record does not so much as look at, so DMOV stays if it can."""
         if self._health.strict:
             error = PutError(f"{field} refused: {reason}")
             self._health.report(str(error), Condition.SOFT)
         else:
             error = self._health.complain(field, reason)
-        self._turn_away(put, pulse and (self._health.strict or not put.waits))
+        self._turn_away(put, field not in JOGS and (self._health.strict or not put.waits))
         return error
 
     def _turn_away(self, put: Put, pulse: bool) -> None:

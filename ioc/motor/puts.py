@@ -9,11 +9,11 @@ from weakref import WeakSet
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates, settings
 from ioc.motor.changes import Changes
-from ioc.motor.fields import BUTTONS, FIELDS, FieldValue, Spmg
+from ioc.motor.fields import BUTTONS, FIELDS, JOGS, FieldValue, Spmg
 from ioc.motor.motion import Motion
 from ioc.motor.outcomes import Completion, Outcomes
 from ioc.motor.parts import Part, State
-from ioc.motor.requests import JOGS, POSITIONS, TARGETS, Request, Requests
+from ioc.motor.requests import POSITIONS, TARGETS, Request, Requests
 from ioc.motor.settings import MODE_BUTTONS, PutError
 from ioc.motor.steps import Cause, Phase, Shortfall
 from ioc.motor.turns import Purpose, QueueFull, Turn, Turns
@@ -90,7 +90,7 @@ class Puts(Part):
     def refuse(self, field: str, value: object, put: Put, reason: str) -> PutError:
         self._values.repost(field)  # so that a screen drops what was typed into it
         if _is_request(field, value):
-            return self.requests.refuse(field, reason, put)
+            return self._outcomes.refuse(field, reason, put)
         return self.complain(field, reason)
 
     def make_way(self, sender: Sender, written: asyncio.Future[None]) -> asyncio.Future[None]:
@@ -199,7 +199,7 @@ class Puts(Part):
         # Either may have come about while it waited for its turn.
         if self._closed or self._values.puts_disabled:
             reason = _CLOSED if self._closed else _DISP
-            raise self.requests.refuse(request.field, reason, request.put)
+            raise self._outcomes.refuse(request.field, reason, request.put)
         return self.requests.apply(request)
 
     def _set(self, field: str, value: FieldValue, put: Put) -> Completion:

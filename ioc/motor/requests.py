@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates
 from ioc.motor.drive import DerivedDrive
-from ioc.motor.fields import BUTTONS, Condition, Spmg
+from ioc.motor.fields import BUTTONS, JOGS, Condition, Spmg
 from ioc.motor.motion import Motion
 from ioc.motor.outcomes import Completion, Outcomes, once_heard
 from ioc.motor.parts import Part, State
@@ -17,11 +17,11 @@ from ioc.motor.ticket import Ticket
 
 POSITIONS = ("VAL", "DVAL", "RVAL", "RLV")
 TARGETS = (*POSITIONS, "TWF", "TWR")
-JOGS = ("JOGF", "JOGR")
 
 # One for all, since a stop fails nothing only if it comes from whoever asked for the move.
 INSTRUMENTS = Client()
 
+_REFUSED = "The request was refused"  # the message gives the reason already
 _NOT_MOVED = "Calibrated, not moved: this client had not chosen SET"
 
 
@@ -45,7 +45,7 @@ class Requests(Part):
         """Accept it, or make known why not. Raises `PutError` if the put itself is to fail."""
         field, put, outcomes = request.field, request.put, self._outcomes
         if self._values.disabled:
-            self.refuse(field, "the axis is disabled", put)
+            outcomes.refuse(field, "the axis is disabled", put)
             return outcomes.completed(put)
         try:
             if self._motion.homing:
@@ -57,7 +57,7 @@ class Requests(Part):
             else:
                 self._home(request)
         except PutError as error:
-            raise self.refuse(field, str(error), put) from None
+            raise outcomes.refuse(field, str(error), put) from None
         except Shortfall as shortfall:
             outcomes.decline(put, shortfall, pulse=field not in JOGS)
             if shortfall.cause is Cause.COUNTER:
@@ -67,9 +67,6 @@ class Requests(Part):
         if completion and request.calibrating and put.sender.listens:
             return asyncio.create_task(once_heard(completion))
         return completion
-
-    def refuse(self, field: str, reason: str, put: Put) -> PutError:
-        return self._outcomes.refuse(field, reason, put, pulse=field not in JOGS)
 
     def objection(self, target: float) -> Shortfall | None:
         """Why an instrument could not send the axis there now."""
@@ -98,15 +95,10 @@ class Requests(Part):
         if self._health.outcome.startswith(_NOT_MOVED):
             self._health.report("")
 
-    def _require_connection(self) -> None:
-        if self._health.offline:
-            raise Shortfall(Cause.UNAVAILABLE, "The request was refused")
-
     def _require_ready(self, may_pause: bool = False) -> None:
         values, status = self._values, self._readback.status
-        self._require_connection()
-        if self._health.encoder_lost:
-            raise Shortfall(Cause.UNAVAILABLE, "The request was refused")
+        if self._health.offline or self._health.encoder_lost:
+            raise Shortfall(Cause.UNAVAILABLE, _REFUSED)
         if status.fault and not status.stalled:
             raise Shortfall(Cause.UNAVAILABLE, f"Refused: {status.fault}")
         if self._health.lacks_power:
@@ -170,7 +162,8 @@ class Requests(Part):
             raise PutError("a position cannot be set while the axis is moving")
         if not math.isfinite(dial):
             raise PutError(f"{dial} is not a position")
-        self._require_connection()
+        if self._health.offline:
+            raise Shortfall(Cause.UNAVAILABLE, _REFUSED)
         # When the counter is what went wrong, the offset is still right and must stay.
         keeps_offset = request.offset_frozen or self._readback.doubt
         if user is not None and not keeps_offset:

@@ -60,9 +60,12 @@ class ParameterPvs:
         self, group: Group, stem: str, driver: Configurable, owner: Owner, axis: Motor | None = None
     ) -> None:
         """Serve the parameters of `axis`, or with none, those of the controller."""
+
+        def make(parameter: Parameter) -> Channel:
+            return _ParameterPv(self, driver, parameter, owner, axis).channel
+
         for parameter in driver.parameters:
-            make = partial(self._make, driver, parameter, owner, axis)
-            group.serve(stem + parameter.pv_name, make)
+            group.serve(stem + parameter.pv_name, partial(make, parameter))
 
     def affected(self, axis: Motor | None) -> dict[Motor, Callable[[], None]]:
         return {axis: self._axes[axis]} if axis else self._axes
@@ -74,11 +77,6 @@ class ParameterPvs:
         self._watched[pv] = None
         if not self._refresher or self._refresher.done():
             self._refresher = spawn(self._refresh())
-
-    def _make(
-        self, driver: Configurable, parameter: Parameter, owner: Owner, axis: Motor | None
-    ) -> Channel:
-        return _ParameterPv(self, driver, parameter, owner, axis).channel
 
     async def _refresh(self) -> None:
         for round_ in count(1):
