@@ -3,7 +3,9 @@
 import asyncio
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 class Soon:
@@ -22,10 +24,18 @@ class Soon:
         self._work()
 
 
-class Tasks(set[asyncio.Task[None]]):
+class Callbacks(list[Callable[[], None]]):
+    """Calling it calls each in turn."""
+
+    def __call__(self) -> None:
+        for callback in self:
+            callback()
+
+
+class Tasks(set[asyncio.Task[Any]]):
     """Those that are still running. The loop holds tasks only weakly."""
 
-    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         task = asyncio.create_task(work)
         self.add(task)
         task.add_done_callback(self.discard)

@@ -1,9 +1,9 @@
 """Named places of one motor or several."""
 
 import asyncio
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
-from ioc.channels.loop import Soon
+from ioc.channels.loop import Callbacks, Soon
 from ioc.channels.sender import Client
 from ioc.instruments.convoy import Convoy
 from ioc.instruments.members import Member, worst_alarm
@@ -26,7 +26,7 @@ class Positioner:
         self.selected = next(iter(places))
         self._look_soon = Soon(self._review)
         self.convoy = Convoy(name, members, self._look_soon)
-        self.on_change: list[Callable[[], None]] = []
+        self.on_change = Callbacks()
         self._name, self._tolerances = name, tolerances
         self._arrivals: list[asyncio.Future[None]] = []  # of the puts for `selected`
         self._running = False  # the convoy is heading for `selected`
@@ -63,7 +63,7 @@ class Positioner:
         self.selected, self._failure = place, ""
         self._arrivals.append(asyncio.get_running_loop().create_future())
         self._look_soon()
-        self._tell()
+        self.on_change()
         return self._arrivals[-1]
 
     def teach(self, place: str) -> None:
@@ -72,7 +72,7 @@ class Positioner:
             raise self._refuse(f"{place} cannot be taught while a motor is {state}")
         self.places[place] = tuple(member.values.readback for member in self.members)
         self.selected, self._failure = place, ""
-        self._tell()
+        self.on_change()
 
     def stop_all(self, why: str, by: Client | None) -> None:
         self.convoy.stop_strays(why, by)
@@ -90,7 +90,7 @@ class Positioner:
     def _refuse(self, reason: str) -> PutError:
         if not self._arrivals:  # or the move under way would be taken to have failed
             self._failure = reason
-            self._tell()
+            self.on_change()
         return PutError(reason)
 
     def _fail(self, reason: str, why: str) -> None:
@@ -108,7 +108,7 @@ class Positioner:
                 self._set_out()
             else:
                 self._come_to_rest()
-        self._tell()
+        self.on_change()
 
     def _set_out(self) -> None:
         try:
@@ -129,7 +129,3 @@ class Positioner:
         arrivals, self._arrivals = self._arrivals, []
         for arrival in (arrival for arrival in arrivals if not arrival.done()):
             arrival.set_exception(PutError(failure)) if failure else arrival.set_result(None)
-
-    def _tell(self) -> None:
-        for callback in self.on_change:
-            callback()

@@ -8,7 +8,7 @@ import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 
-from ioc.channels.loop import Soon
+from ioc.channels.loop import Callbacks, Soon
 from ioc.instruments.conditions import Condition
 from ioc.instruments.intervals import Interval
 from ioc.instruments.kinematics import NoSolution
@@ -33,7 +33,7 @@ class Rule:
         self.overridden = False
         self.unknown = "its motors have not been seen"  # why it cannot be told whether it holds
         self.breach = ""
-        self.on_change: list[Callable[[], None]] = []
+        self.on_change = Callbacks()
         self._names = condition.names
         # What must hold together is judged apart: each part minds only its own motors.
         self._parts = {
@@ -156,8 +156,7 @@ class Rule:
                 # A motor that runs by itself is stopped only for what it has done.
                 if reason or (threat and real.sweep != ANYWHERE):
                     real.interrupt(f"the rule {self.name}: {reason or threat}")
-        for callback in self.on_change:
-            callback()
+        self.on_change()
 
     def _has_sunk(self, part: Condition, margin: float) -> bool:
         sunk = margin < self._floors[part] * (1 + ROUNDING)

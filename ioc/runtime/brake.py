@@ -11,7 +11,7 @@ from drivers.clock import now
 from drivers.contract import DriverError, Refused
 from ioc.channels.errors import Disconnected, PutRefused
 from ioc.channels.links import PvLinks
-from ioc.channels.loop import wait_at_most
+from ioc.channels.loop import Callbacks, wait_at_most
 from ioc.channels.reading import Reading
 from ioc.channels.sender import Client
 from ioc.channels.values import Condition
@@ -47,7 +47,7 @@ class Brake:
         self.connected = False
         self.fault = ""  # why it has not closed, until it has
         self.confirmed_at = -math.inf  # of the last release
-        self.on_change: list[Callable[[], None]] = []
+        self.on_change = Callbacks()
         self._settle_s, self._before_release = settle_s, before_release
         self._on_failure, self._in_motion = on_failure, in_motion
         self.on_own_controller: set[str] = set()  # of its PVs
@@ -99,11 +99,7 @@ class Brake:
             self._task.cancel()
         self._unread.clear()
         self.state, self._task = state, spawn(work) if work else None
-        self._tell()
-
-    def _tell(self) -> None:
-        for callback in self.on_change:
-            callback()
+        self.on_change()
 
     def _take(self, name: str, reading: Reading | None) -> None:
         if self._in_motion():
@@ -114,7 +110,7 @@ class Brake:
             return
         if name in self._unread:
             self._unread.remove(name)
-            self._tell()
+            self.on_change()
         number = reading.number if reading and reading.valid else None
         level = None if number is None else bool(number)
         if level == self._levels[name]:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from drivers.contract import Memo, Refused, Settings
+from ioc.channels.loop import Callbacks, Tasks
 from ioc.state.store import Saved, Store, StoreError
 
 BATCH_S = 0.1
@@ -22,13 +23,13 @@ class Keeper:
 
     def __init__(self, store: Store | None = None, executor: Executor | None = None) -> None:
         self.problem = ""
-        self.on_change: list[Callable[[], None]] = []
+        self.on_change = Callbacks()
         self._store, self._executor = store, executor
         self._snapshots: dict[str, Callable[[], Saved]] = {}
         self._dirty: set[str] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._writing = asyncio.Lock()
-        self._writes: set[asyncio.Task[None]] = set()
+        self._writes = Tasks()
 
     def saved(self, owner: str) -> Saved:
         return (self._store.state.get(owner) if self._store else None) or Saved()
@@ -71,10 +72,7 @@ class Keeper:
         if self._timer:
             self._timer.cancel()
             self._timer = None
-        write = asyncio.create_task(self._write())
-        self._writes.add(write)
-        write.add_done_callback(self._writes.discard)
-        return write
+        return self._writes.spawn(self._write())
 
     async def _write(self) -> None:
         async with self._writing:
@@ -102,5 +100,4 @@ class Keeper:
         if problem != self.problem:
             self.problem = problem
             log.log(logging.ERROR if problem else logging.INFO, problem or "State is saved again")
-            for callback in self.on_change:
-                callback()
+            self.on_change()

@@ -11,6 +11,7 @@ from caproto.server import PVGroup, PvpropertyData
 
 from ioc.channels.channel import FETCH_ABANDON_S, Channel, Event, Properties
 from ioc.channels.errors import PutRefused
+from ioc.channels.loop import complete
 from ioc.channels.sender import Client, Put
 from ioc.channels.values import Condition, Kind, Severity
 from ioc.pvs.channels import set_alarm
@@ -195,12 +196,8 @@ class HostedChannel(Channel):
         )
         completion, acted = loop.create_future(), loop.create_future()
 
-        def has_acted() -> None:
-            if not acted.done():
-                acted.set_result(None)
-
         def ended(_: object) -> None:
-            has_acted()
+            complete(acted)
             if reason := "its group has stopped" if writing.cancelled() else writing.result():
                 completion.set_exception(PutRefused(reason))
                 completion.exception()  # it is in the log, whether or not anyone waits
@@ -209,7 +206,7 @@ class HostedChannel(Channel):
 
         writing.add_done_callback(ended)
         # Counted from the putter's first step, however late a busy loop takes that.
-        loop.call_soon(loop.call_later, _PUTTER_LEAD_S, has_acted)
+        loop.call_soon(loop.call_later, _PUTTER_LEAD_S, complete, acted)
         put.sender.acts_later(acted)
         return completion
 

@@ -5,6 +5,8 @@ import logging
 from collections.abc import Coroutine
 from typing import Any
 
+from ioc.channels.loop import Tasks
+
 log = logging.getLogger("motorioc")
 
 REPEAT_AFTER_S = 60.0
@@ -13,14 +15,12 @@ REPEAT_AFTER_S = 60.0
 class Runner:
     def __init__(self, name: str) -> None:
         self.name = name
-        self._tasks: set[asyncio.Task[str]] = set()
+        self._tasks = Tasks()
         self._logged_at: dict[tuple[str, type], float] = {}
 
     def run(self, what: str, work: Coroutine[Any, Any, Any]) -> "asyncio.Task[str]":
         """Start `work`. The task gives the reason if that failed, and otherwise ""."""
-        task = asyncio.create_task(self.guard(what, work))
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        task = self._tasks.spawn(self.guard(what, work))
         task.add_done_callback(lambda _: work.close())  # it may be cancelled before it starts
         return task
 
