@@ -10,26 +10,17 @@ import click
 from drivers.clock import precise_loop
 from drivers.contract import Controller, DriverError
 from drivers.links.link import Links
+from ioc.cli import target
 from ioc.cli.logs import start_logging
 from ioc.cli.options import trace_option
 from ioc.cli.output import fail
-from ioc.cli.target import (
-    ARGUMENTS,
-    address_option,
-    driver_called,
-    require,
-    set_option,
-    settings_from,
-    type_argument,
-    url_argument,
-)
 
 CATCH_UP_S = 0.01
 
 
-@click.command(epilog=ARGUMENTS)
-@type_argument
-@url_argument
+@click.command(epilog=target.ARGUMENTS)
+@target.type_argument
+@target.url_argument
 @click.option(
     "--command",
     "-c",
@@ -37,8 +28,8 @@ CATCH_UP_S = 0.01
     multiple=True,
     help="Send this and exit; otherwise read standard input.",
 )
-@address_option
-@set_option
+@target.address_option
+@target.set_option
 @trace_option
 def command(
     kind: str,
@@ -53,11 +44,11 @@ def command(
     Nothing is checked against limits: a command that moves a motor moves it.
     """
     start_logging(trace)
-    driver, failed = driver_called(kind), False
-    require(driver, "console", "no console")
+    driver, failed = target.driver_called(kind), False
+    target.require(driver, "console", "no console")
     with asyncio.Runner(loop_factory=precise_loop) as runner, closing(Links()) as links:
         try:
-            controller = driver(settings_from(driver, url, address, sets), links)
+            controller = driver(target.settings_from(driver, url, address, sets), links)
         except DriverError as error:
             fail(error)
         for line in commands or _typed_lines(f"{kind}> "):

@@ -13,34 +13,26 @@ from rich.progress import Progress
 from drivers import clock
 from drivers.contract import Controller, DriverError, Found, Settings
 from drivers.links.link import Links
+from ioc.cli import target
 from ioc.cli.logs import start_logging
 from ioc.cli.options import trace_option
 from ioc.cli.output import fail
-from ioc.cli.target import (
-    ARGUMENTS,
-    driver_called,
-    require,
-    set_option,
-    settings_from,
-    type_argument,
-    url_argument,
-)
 
 
-@click.command(epilog=ARGUMENTS)
-@type_argument
-@url_argument
-@set_option
+@click.command(epilog=target.ARGUMENTS)
+@target.type_argument
+@target.url_argument
+@target.set_option
 @click.option("--report", is_flag=True, help="Also record the raw answers to unconfirmed reads.")
 @trace_option
 def command(kind: str, url: str | None, sets: Sequence[str], report: bool, trace: bool) -> None:
     """Find the controllers on a link, reading only, and print them as TOML."""
     start_logging(trace)
-    driver = driver_called(kind)
-    require(driver, "probe", "no probe: write its [controllers.NAME] table by hand")
+    driver = target.driver_called(kind)
+    target.require(driver, "probe", "no probe: write its [controllers.NAME] table by hand")
     if report:
-        require(driver, "report", "no report: leave out --report")
-    settings = settings_from(driver, url, None, sets)
+        target.require(driver, "report", "no report: leave out --report")
+    settings = target.settings_from(driver, url, None, sets)
     for parameter in driver.parameters:
         if parameter.required and parameter.name not in settings:
             fail(f"Give the {parameter.name}: {parameter.help}")

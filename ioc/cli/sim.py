@@ -11,23 +11,16 @@ from drivers.contract import Controller, Refused, Settings
 from drivers.links.link import Links
 from drivers.sim import bridge
 from drivers.sim.wire import SerialDevice
+from ioc.cli import target
 from ioc.cli.output import fail
-from ioc.cli.target import (
-    address_option,
-    driver_called,
-    require,
-    set_option,
-    settings_from,
-    type_argument,
-)
 
 
 @click.command()
-@type_argument
+@target.type_argument
 @click.option("--pty", is_flag=True, help="Serve on a new pseudo-terminal.")
 @click.option("--listen", metavar="HOST:PORT", help="Serve as a terminal server; port 0 picks one.")
-@address_option
-@set_option
+@target.address_option
+@target.set_option
 def command(
     kind: str, pty: bool, listen: str | None, address: str | None, sets: Sequence[str]
 ) -> None:
@@ -35,8 +28,8 @@ def command(
 
     SIGUSR1 cycles its power, and SIGUSR2 prints where its stages really are.
     """
-    driver = driver_called(kind)
-    require(driver, "simulate", "no simulator")
+    driver = target.driver_called(kind)
+    target.require(driver, "simulate", "no simulator")
     if not any(parameter.name == "url" for parameter in driver.parameters):
         fail(f"{driver.title} is not on a serial line; simulate it with `motorioc run --sim`")
     if pty == bool(listen):
@@ -44,7 +37,7 @@ def command(
     host, _, port = (listen or "").rpartition(":")
     if listen and not (host and port.isdecimal() and int(port) < 2**16):
         fail(f"--listen {listen}: write HOST:PORT, such as 127.0.0.1:4001")
-    settings = settings_from(driver, "/simulated", address, sets)
+    settings = target.settings_from(driver, "/simulated", address, sets)
     try:
         clock.run(_simulate(kind, driver, settings, (host, int(port)) if listen else None))
     except Refused as error:

@@ -7,8 +7,9 @@ from drivers.contract import Access, Parameter
 from ioc.config.motor_names import Mention, mention, text_key
 from ioc.config.toml_table import Table
 from ioc.instruments import arithmetic
+from ioc.instruments.arithmetic import FormulaError
 from ioc.instruments.formula import FormulaKinematics
-from ioc.instruments.formulas import Formula, FormulaError
+from ioc.instruments.formulas import Formula
 from ioc.instruments.kinematics import Kinematics
 from ioc.instruments.monochromator import Monochromator, d_spacing_of
 from ioc.instruments.slit import Slit

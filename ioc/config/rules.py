@@ -5,7 +5,8 @@ from ioc.config.geometries import named_motors
 from ioc.config.instrument_model import RuleConfig
 from ioc.config.motor_names import MotorNames, text_key
 from ioc.config.toml_table import Table
-from ioc.instruments.conditions import Condition, FormulaError
+from ioc.instruments.arithmetic import FormulaError
+from ioc.instruments.conditions import Condition
 
 _REQUIRE = text_key("require", 'a condition, such as "a - b >= 20"', required=True, length=10**6)
 _MESSAGE = text_key("message", "What a refusal says", length=200)

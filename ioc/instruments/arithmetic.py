@@ -4,8 +4,6 @@ Text is parsed, never run. Every number is a float and there are no loops, so th
 evaluation is bounded by the length of the text.
 """
 
-from __future__ import annotations
-
 import ast
 import difflib
 import keyword

@@ -14,8 +14,6 @@ from ioc.instruments import arithmetic
 from ioc.instruments.arithmetic import FormulaError
 from ioc.instruments.intervals import UNDEFINED, Interval, closed
 
-__all__ = ["Condition", "FormulaError", "Interval"]
-
 MAX_SPLITS = 48
 # The margin of `a < b` where a equals b. So a condition holds exactly where its margin is >= 0.
 _JUST_BREACHED = -math.ulp(0.0)

@@ -1,7 +1,5 @@
 """A geometry that the user gives as formulas, in both directions."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 from ioc.instruments.formulas import Formula

@@ -1,7 +1,5 @@
 """A formula from a configuration file. It is data: parsed once, checked, and never run as code."""
 
-from __future__ import annotations
-
 import ast
 import math
 from collections.abc import Sequence
@@ -9,11 +7,8 @@ from collections.abc import Sequence
 from simpleeval import SimpleEval
 
 from ioc.instruments import arithmetic
-from ioc.instruments.arithmetic import FormulaError
 from ioc.instruments.intervals import UNDEFINED, Interval
 from ioc.instruments.kinematics import NoSolution, finite_box, listed
-
-__all__ = ["Formula", "FormulaError"]
 
 _NODES = (ast.Constant, ast.Name, ast.UnaryOp, ast.BinOp, ast.Call)
 

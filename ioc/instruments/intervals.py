@@ -5,8 +5,6 @@ monotonically, so their bounds are exact; those of the math library's functions 
 little. Whatever may be undefined or infinite within the ranges raises one of `UNDEFINED`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 

@@ -1,7 +1,5 @@
 """What every geometry offers: its coordinates from its motors' positions, and back."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """A crystal monochromator, with or without a fixed exit."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence

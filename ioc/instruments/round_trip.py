@@ -1,7 +1,5 @@
 """Whether a geometry's two directions undo each other, judged by samples."""
 
-from __future__ import annotations
-
 import random
 import statistics
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """One pair of blades. A four-blade slit is two of these."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from ioc.instruments.intervals import Interval

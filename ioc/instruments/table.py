@@ -1,7 +1,5 @@
 """A table on three jacks, or a mirror on two."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from ioc.instruments.arithmetic import FUNCTIONS
+from ioc.instruments.arithmetic import FUNCTIONS, FormulaError
 from ioc.instruments.conditions import Condition
-from ioc.instruments.formulas import Formula, FormulaError
+from ioc.instruments.formulas import Formula
 from ioc.instruments.kinematics import NoSolution
 
 OPERATIONS = [f"{{}} {op} {{}}" for op in "+ - * / % **".split()] + ["-{}", "+{}"]
