@@ -1,5 +1,8 @@
 """The one family of exceptions that drivers raise. Each message is fit for an operator."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class DriverError(Exception):
     """Anything that a driver expects can go wrong."""
@@ -19,3 +22,14 @@ class Refused(DriverError):
 
 class PowerLost(DriverError):
     """The controller has restarted, so its counters and settings are no longer ours."""
+
+
+@contextmanager
+def unless_silent() -> Iterator[None]:
+    """Go on after the block if no valid answer comes, but not if the link is down."""
+    try:
+        yield
+    except LinkDown:
+        raise
+    except CommError:
+        pass

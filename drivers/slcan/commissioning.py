@@ -4,13 +4,14 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 
 from drivers.contract import CommError, Found, LinkDown, Refused, Settings
+from drivers.errors import unless_silent
 from drivers.links.can_bus import CanBus, Frame, is_can
 from drivers.links.link import Links, Priority, urgency
 from drivers.links.serial_line import SerialLine
 from drivers.slcan import protocol
 from drivers.slcan.parameters import LINK_DEFAULTS, MAX_EXTENDED_ID, MAX_STANDARD_ID
 from drivers.slcan.protocol import ADDRESSES, ERROR_MARK, BoardError, Command
-from drivers.slcan.terminal import SPOILER, Terminal, unless_silent
+from drivers.slcan.terminal import SPOILER, Terminal
 from drivers.slcan.transport import LINE, STORING_S, CanTransport, SerialTransport, Transport
 
 Progress = Callable[[int, int], None]

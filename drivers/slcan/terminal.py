@@ -7,11 +7,10 @@ that no command or number contains, so that the board refuses it.
 
 import math
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 from drivers.clock import now
-from drivers.errors import CommError, LinkDown
+from drivers.errors import CommError, unless_silent
 from drivers.links.serial_line import SerialLine
 from drivers.slcan.protocol import (
     ADDRESSES,
@@ -42,16 +41,6 @@ class GaveWayError(Exception):
 
 class _GarbledError(CommError):
     """Something echoes, but never what was sent."""
-
-
-@contextmanager
-def unless_silent() -> Iterator[None]:
-    try:
-        yield
-    except LinkDown:
-        raise
-    except CommError:
-        pass
 
 
 class Terminal:

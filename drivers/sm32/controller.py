@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING
 
 from drivers.contract import Controller, Found, Memo, Settings, Value
-from drivers.errors import CommError, LinkDown, PowerLost, Refused
+from drivers.errors import PowerLost, Refused, unless_silent
 from drivers.links.io_ports import SYSFS, PortLink, full_address
 from drivers.links.link import ATTEMPTS, Links
 from drivers.sm32 import evidence, parameters, protocol
@@ -223,13 +223,10 @@ class Sm32(Controller):
         motor = self._motors_in_use[0]
         for _ in range(ATTEMPTS):
             await motor.write(Command.RESET, protocol.RESET_KEY)
-            try:
-                if not await motor.has_marker():
-                    return
-            except LinkDown:
-                raise
-            except CommError:
-                return  # it is starting up
+            with unless_silent():
+                if await motor.has_marker():
+                    continue
+            return  # if it is silent, it is starting up
         raise Refused(f"the card ignores {Command.RESET.label}")
 
     async def _store(self) -> None:

@@ -4,7 +4,8 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 
-from drivers.contract import CommError, Found, LinkDown, Refused, Settings
+from drivers.contract import CommError, Found, Refused, Settings
+from drivers.errors import unless_silent
 from drivers.links.link import Links, Priority, urgency
 from drivers.smc30 import protocol
 from drivers.smc30.controller import Smc30
@@ -76,13 +77,8 @@ async def _knock(settings: Settings, links: Links) -> Found | None:
     for checksum in (True, False):
         trial = {**settings, "checksum": checksum}
         controller = Smc30({"timeout_s": PROBE_TIMEOUT_S, **trial}, links)
-        try:
-            with urgency(Priority.COMMAND, attempts=2):
-                identity = await controller.identify()
-                await controller.dialogue.state()  # in case that was a neighbour's late reply
-        except LinkDown:
-            raise
-        except (CommError, Refused):
-            continue
-        return Found({"baud": controller.settings["baud"], **trial}, (0,), identity)
+        with unless_silent(), suppress(Refused), urgency(Priority.COMMAND, attempts=2):
+            identity = await controller.identify()
+            await controller.dialogue.state()  # in case that was a neighbour's late reply
+            return Found({"baud": controller.settings["baud"], **trial}, (0,), identity)
     return None

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from drivers.clock import now
-from drivers.errors import CommError, DriverError, LinkDown, Refused
+from drivers.errors import CommError, DriverError, LinkDown, Refused, unless_silent
 from drivers.links.link import Priority, urgency
 from drivers.smc30.dialogue import LAST_STEP_S, Busy, Dialogue
 from drivers.smc30.protocol import Code
@@ -76,12 +76,9 @@ class Stopper:
         """A controller that is silent while busy confirms only a Z that follows its ramp."""
         run, give_up_at = self._tracker.run, now() + min(self._ramp_s, RAMP_DOWN_S)
         while run and run.vouched and not self._tracker.answers_in_motion and now() < give_up_at:
-            try:
+            with unless_silent():
                 return await self._ramp_down()
-            except LinkDown:
-                raise
-            except CommError:
-                self._dialogue.backlog = True
+            self._dialogue.backlog = True
         return await self._ramp_down()
 
     async def _ramp_down(self) -> bool:

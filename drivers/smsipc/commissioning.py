@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from drivers.contract import CommError, Found, LinkDown, Refused, Settings
+from drivers.errors import unless_silent
 from drivers.links.link import Priority, urgency
 from drivers.links.serial_line import SerialLine
 from drivers.smsipc import protocol
@@ -90,15 +92,12 @@ async def probe(
 
     async def firmware_at(address: int, attempts: int) -> int | None:
         channel = Channel(line, address, margin_s)
-        try:
+        with unless_silent(), suppress(Refused):
             with urgency(Priority.COMMAND, attempts):
                 # Unlike a ping's NAK, this reply says who sent it; and only this card has it.
                 await channel.read(Read.MICROSTEPS)
             return (await channel.read(Read.FIRMWARE)).value
-        except LinkDown:
-            raise
-        except (CommError, Refused):
-            return None
+        return None
 
     firmwares: dict[int, int] = {}
     for done, address in enumerate(ADDRESSES, start=1):

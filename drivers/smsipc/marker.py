@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from drivers.clock import now
-from drivers.errors import CommError, LinkDown, PowerLost, Refused
+from drivers.errors import CommError, PowerLost, Refused, unless_silent
 from drivers.smsipc.channel import Channel, Reading
 from drivers.smsipc.evidence import Notes
 from drivers.smsipc.protocol import HIGH, LIMIT_READS, LIMIT_WRITES, LOW, MAX_COUNT, TOP_COUNT, Span
@@ -61,12 +61,8 @@ class Fence:
         if await self.channel.value(read) != old:
             return False
         for _ in range(WRITE_ATTEMPTS):
-            try:
+            with unless_silent():
                 await self.channel.write(write, new, repeatable=False)
-            except LinkDown:
-                raise
-            except CommError:
-                pass
             if (found := await self.channel.value(read)) != old:
                 return found == new
         raise CommError(f"0x{self.channel.address:02X} does not take the limit {new}")
