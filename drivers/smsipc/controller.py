@@ -178,12 +178,13 @@ class Smsipc(Controller):
         limits |= {custody: await custody.read_limits() for custody in others}
         marks = [mark for custody in limits for mark in marker.sight(custody.number)]
 
-        proof = self._proof(found, marks)
+        witnessed = any(axis.custody.evidence.shows_restart(found[axis]) for axis in found)
+        proof = None if witnessed else next(filter(marker.vouches, marks), None)
         as_left = {axis.custody.evidence.is_as_left(found[axis]) for axis in found}
         kept = proof is not None or as_left - {None} == {True}
         for custody, span in limits.items():
             custody.take_limits(span, kept)
-        self._judge(found, marks, kept)
+        self._judge(found, marks, kept, witnessed)
         for axis in found:
             held = axis.custody.fence.held
             axis.plan(found[axis], kept, displaced=held.high in RELEASE_1_MARKS)
@@ -200,15 +201,9 @@ class Smsipc(Controller):
             await axis.configure(found[axis])
         return kept
 
-    def _proof(self, found: Survey, marks: list[Mark]) -> Mark | None:
-        if any(axis.custody.evidence.shows_restart(found[axis]) for axis in found):
-            return None
-        return next((mark for mark in marks if self._marker.vouches(mark)), None)
-
-    def _judge(self, found: Survey, marks: list[Mark], kept: bool) -> None:
+    def _judge(self, found: Survey, marks: list[Mark], kept: bool, witnessed: bool) -> None:
         marker, channels = self._marker, self._channels
         stale = [mark for mark in marks if marker.vouches(mark) or marker.is_left_over(mark)]
-        witnessed = any(axis.custody.evidence.shows_restart(found[axis]) for axis in found)
         card = Circumstances(
             restarted=witnessed or any(marker.is_left_over(mark) for mark in marks),
             watched=self._marked_at > max(channel.let_go_at for channel in channels),

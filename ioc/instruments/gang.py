@@ -13,11 +13,10 @@ from contextlib import contextmanager, suppress
 from ioc.channels.loop import Soon
 from ioc.channels.sender import Client
 from ioc.instruments.convoy import Convoy
-from ioc.instruments.kinematics import Kinematics, NoSolution
+from ioc.instruments.kinematics import Kinematics, NoSolution, Vector
 from ioc.instruments.members import Member, is_in_place
 from ioc.instruments.readout import Readout
 from ioc.instruments.stretches import stretch_end
-from ioc.instruments.survey import Vector
 from ioc.instruments.virtual import Order, VirtualDrive
 from ioc.motor.steps import Cause, Phase, Shortfall
 

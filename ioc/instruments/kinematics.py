@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 from ioc.instruments.intervals import Interval, closed
 
+Vector = tuple[float, ...]
+
 
 class NoSolution(Exception):
     """The geometry has no answer there. The message is the reason, with the values."""

@@ -5,11 +5,10 @@ Each one's limits hold only while the other stays, so their targets are judged t
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from ioc.instruments.kinematics import NoSolution
+from ioc.instruments.kinematics import NoSolution, Vector
 from ioc.instruments.members import Member, open_range
-from ioc.instruments.survey import Demand, Vector
 from ioc.instruments.virtual import VirtualDrive
 from ioc.motor import coordinates
 from ioc.motor.motor import Motor
@@ -19,6 +18,15 @@ if TYPE_CHECKING:
     from ioc.instruments.gang import Gang
 
 Peers = dict[VirtualDrive, float]  # with their targets
+
+
+class Demand(NamedTuple):
+    """Where a motor would have to be, and the range that it has."""
+
+    member: Member
+    position: float
+    low: float
+    high: float
 
 
 def demands(members: Sequence[Member], targets: Sequence[float]) -> list[Demand]:

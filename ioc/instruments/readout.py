@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 from drivers.clock import now
 from drivers.contract import AxisStatus
-from ioc.instruments.kinematics import Kinematics, NoSolution
+from ioc.instruments.kinematics import Kinematics, NoSolution, Vector
 from ioc.instruments.members import Member, worst_alarm
-from ioc.instruments.peers import demands
-from ioc.instruments.survey import Survey, Vector, anchor
+from ioc.instruments.survey import Survey, anchor
 from ioc.instruments.virtual import VirtualDrive
 from ioc.motor import coordinates
 from ioc.motor.fields import Condition, Msta, Severity
@@ -48,13 +47,13 @@ class Readout:
         limited = any(coordinates.has_limits(member.values) for member in members)
         for n, drive in enumerate(self._drives):
             motor, values = drive.motor, drive.motor.values
-            survey = Survey(kinematics, members, n, at, values.step_size, demands)
+            survey = Survey(kinematics, members, n, at, values.step_size)
             if settings_changed:
                 defaults = survey.defaults()
                 if not values.done:
                     del defaults["MRES"]  # the record's plan is in steps
                 motor.suggest(defaults)
-                survey = Survey(kinematics, members, n, at, values.step_size, demands)
+                survey = Survey(kinematics, members, n, at, values.step_size)
             self._gearings[n] = survey.gearing
             drive.capabilities = survey.capabilities(values.step_size)
             if settings_changed and values.done and not motor.offline:

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from ioc.instruments.kinematics import Kinematics, NoSolution
-from ioc.instruments.survey import Vector
+from ioc.instruments.kinematics import Kinematics, NoSolution, Vector
 
 UNEVENNESS = 0.03  # of the stretch, by which the jogged axis may lead or lag
 STRAYING = 10  # tolerances, by which another axis may leave its setpoint

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
-from typing import NamedTuple
 
 from drivers.contract import Capabilities
-from ioc.instruments.kinematics import Kinematics, NoSolution
+from ioc.instruments.kinematics import Kinematics, NoSolution, Vector
 from ioc.instruments.members import Member, least_speed, open_range, tolerance
+from ioc.instruments.peers import demands
 from ioc.motor.drive import FAR_STEPS
 from ioc.motor.fields import FieldValue
 from ioc.motor.settings import MAX_PRECISION, TWEAK_STEPS
@@ -17,17 +16,6 @@ from ioc.motor.settings import MAX_PRECISION, TWEAK_STEPS
 FINER = 100
 # Toward a singular point a gearing has no bound, so no place counts as worse than this.
 WORST_GEARING = 20
-
-Vector = tuple[float, ...]
-
-
-class Demand(NamedTuple):
-    """Where a motor would have to be, and the range that it has."""
-
-    member: Member
-    position: float
-    low: float
-    high: float
 
 
 def anchor(kinematics: Kinematics, members: Sequence[Member], setpoints: Vector) -> Vector | None:
@@ -53,19 +41,13 @@ class Survey:
     """Of one coordinate, while the others keep their values in `at`."""
 
     def __init__(
-        self,
-        kinematics: Kinematics,
-        members: Sequence[Member],
-        index: int,
-        at: Vector,
-        step: float,
-        demands: Callable[[Sequence[Member], Vector], list[Demand]],
+        self, kinematics: Kinematics, members: Sequence[Member], index: int, at: Vector, step: float
     ) -> None:
         self._kinematics, self._members, self._index, self._at = kinematics, members, index, at
         self._step, self._here = abs(step), at[index]
         self._reals = kinematics.to_real(at)
         self.gearing = self._gearing_at(self._here)  # how far each motor goes for one unit
-        self._demands, self._tolerance = partial(demands, members), sum(self._effects(tolerance))
+        self._tolerance = sum(self._effects(tolerance))
         self.reach = (self._end(-1), self._end(1))
 
     def capabilities(self, step: float) -> Capabilities:
@@ -138,10 +120,10 @@ class Survey:
         """The last whole step that way at which every motor is within its range."""
         ranges, room = [], math.inf
         try:
-            demands = self._demands(self._reals)
+            asked = demands(self._members, self._reals)
         except NoSolution:
             return self._here
-        for member, real, low, high in demands:
+        for member, real, low, high in asked:
             hair = abs(member.values.step_size) * 1e-7
             ranges.append((min(low, real) - hair, max(high, real) + hair))
         for ends, real, gearing in zip(ranges, self._reals, self.gearing, strict=False):
@@ -151,9 +133,8 @@ class Survey:
         def is_open(steps: int) -> bool:
             try:
                 there = self._kinematics.complete(self._index, sign * steps * self._step, self._at)
-                asked = self._demands(
-                    self._kinematics.reals_for(self._index, there, self._tolerance)
-                )
+                reals = self._kinematics.reals_for(self._index, there, self._tolerance)
+                asked = demands(self._members, reals)
             except NoSolution:
                 return False
             return all(lo <= d.position <= hi for d, (lo, hi) in zip(asked, ranges, strict=True))

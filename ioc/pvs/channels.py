@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from drivers.contract import DriverError
-from ioc.channels.channel import Alarm, Channel, Event, Properties, Putter
+from ioc.channels.channel import Alarm, Channel, Event, Properties
 from ioc.channels.errors import PutRefused
 from ioc.channels.sender import Put
 from ioc.channels.text import cut, printable
@@ -89,14 +89,13 @@ def gauge(
         write(value)
         channel.post(read())
 
-    putter: Putter | None = put if write else None
     properties = Properties(units, precision)
     channel = Channel(
         kind,
         read(),
         choices=choices,
         properties=lambda: properties,
-        put=putter,
+        put=put if write else None,
         fetch=fetch,
         watch=watch,
     )

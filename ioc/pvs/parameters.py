@@ -60,15 +60,13 @@ class ParameterPvs:
         self, group: Group, stem: str, driver: Configurable, owner: Owner, axis: Motor | None = None
     ) -> None:
         """Serve the parameters of `axis`, or with none, those of the controller."""
+        axes = {axis: self._axes[axis]} if axis else self._axes
 
         def make(parameter: Parameter) -> Channel:
-            return _ParameterPv(self, driver, parameter, owner, axis).channel
+            return _ParameterPv(self, driver, parameter, owner, axes).channel
 
         for parameter in driver.parameters:
             group.serve(stem + parameter.pv_name, partial(make, parameter))
-
-    def affected(self, axis: Motor | None) -> dict[Motor, Callable[[], None]]:
-        return {axis: self._axes[axis]} if axis else self._axes
 
     def watch(self, pv: "_ParameterPv", watched: bool) -> None:
         if not watched:
@@ -97,10 +95,9 @@ class _ParameterPv:
         driver: Configurable,
         parameter: Parameter,
         owner: Owner,
-        axis: Motor | None,
+        axes: dict[Motor, Callable[[], None]],
     ) -> None:
-        self.parameter = parameter
-        self._axes = pvs.affected(axis)
+        self.parameter, self._axes = parameter, axes
         self._supervisor, self._driver, self._owner = pvs.supervisor, driver, owner
         kind = kind_of(parameter)
         on_wire = parameter.access not in (Access.CONFIG, Access.ACTION)

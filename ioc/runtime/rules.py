@@ -1,6 +1,6 @@
 """Join the rules to the motors and the instruments that they hold back."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 
 from ioc.config.instrument_model import MotorRef
@@ -16,10 +16,9 @@ from ioc.runtime.instrument import LiveInstrument
 
 
 def enforce(
-    config: Beamline, member: Callable[[MotorRef], Member], instruments: Iterable[LiveInstrument]
+    config: Beamline, member: Callable[[MotorRef], Member], instruments: Collection[LiveInstrument]
 ) -> dict[str, Rule]:
     """A motor or an instrument that is in no rule is left as it is."""
-    instruments = list(instruments)
     virtual: dict[Member, tuple[int, Gang]] = {
         drive.motor: (index, gang)
         for instrument in instruments

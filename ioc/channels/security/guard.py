@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ioc.channels.channel import Channel
+from ioc.channels.loop import Callbacks
 from ioc.channels.reading import Reading
 from ioc.channels.security.rules import DEFAULT, Judge, Rule, Rules
 from ioc.channels.sender import Client
@@ -40,7 +41,7 @@ class Guard:
     """Until `connect`, every input counts as disconnected."""
 
     def __init__(self, rules: Rules) -> None:
-        self.on_inputs: list[Callable[[], None]] = []  # told when one gains or loses its value
+        self.on_inputs = Callbacks()  # told when one gains or loses its value
         self._members: dict[Channel, _Member] = {}
         self._monitor: Monitor | None = None
         self._monitored: dict[str, Cancel] = {}
@@ -112,5 +113,4 @@ class Guard:
                 if self._judge(member.asg) in changed:
                     member.tell()
         if (before is None) != (value is None):
-            for callback in self.on_inputs:
-                callback()
+            self.on_inputs()
