@@ -1,12 +1,12 @@
 """What the SLCAN tests share."""
 
 import asyncio
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 
 import pytest
 
 from drivers.clock import now
-from drivers.contract import CommError, Profile
+from drivers.contract import Profile
 from drivers.slcan.controller import Slcan
 from drivers.slcan.sim.servo import Assumptions
 from tests.drivers.rig import Rig, rig
@@ -68,19 +68,6 @@ async def neighbour(r, **settings):
     other = Rig(controller, controller.add_axis(0, AXIS), device, r.links)
     await bring_up(other)
     return other
-
-
-async def go(r, target, profile=FAST):
-    await r.axis.move(target, profile)
-    return await r.rest()
-
-
-async def persist(action):
-    async with asyncio.timeout(60):
-        while True:
-            with suppress(CommError):
-                return await action()
-            await asyncio.sleep(0.05)
 
 
 def obeyed(r):

@@ -11,8 +11,9 @@ from drivers.contract import CommError
 from drivers.links.can_bus import Frame
 from drivers.links.link import Links
 from drivers.slcan.controller import Slcan
+from drivers.testing.steps import go, persist
 from tests.drivers.rig import Rig
-from tests.drivers.slcan.helpers import FAST, board, go, neighbour, obeyed, persist
+from tests.drivers.slcan.helpers import FAST, board, neighbour, obeyed
 from tests.drivers.slcan.pairs import AXIS
 
 TWO_BOARDS = """

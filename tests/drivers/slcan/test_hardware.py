@@ -14,6 +14,7 @@ from drivers.links.link import Links
 from drivers.slcan.board import MARKER
 from drivers.slcan.controller import Slcan
 from drivers.slcan.sim.servo import Assumptions
+from drivers.testing.steps import go, persist
 from ioc.state.store import REAL
 from tests.drivers.rig import rig
 from tests.drivers.slcan.helpers import (
@@ -22,11 +23,9 @@ from tests.drivers.slcan.helpers import (
     SLOW,
     board,
     cycle_power,
-    go,
     neighbour,
     obeyed,
     on_both,
-    persist,
     site_with,
 )
 from tests.drivers.slcan.pairs import PAIRS

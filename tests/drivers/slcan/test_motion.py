@@ -8,8 +8,9 @@ import pytest
 from drivers.contract import CommError, PowerLost, Refused
 from drivers.slcan.controller import Slcan
 from drivers.slcan.sim.servo import Assumptions
+from drivers.testing.steps import go, persist
 from tests.drivers.rig import Rig, rig
-from tests.drivers.slcan.helpers import FAST, SLOW, board, go, obeyed, on_both, persist
+from tests.drivers.slcan.helpers import FAST, SLOW, board, obeyed, on_both
 from tests.drivers.slcan.pairs import PAIRS
 
 

@@ -6,15 +6,8 @@ from contextlib import suppress
 import pytest
 
 from drivers.contract import Profile, Refused
-from tests.drivers.slcan.helpers import (
-    FAST,
-    MAJOR,
-    board,
-    go,
-    on_both,
-    pull_cable,
-    site_with,
-)
+from drivers.testing.steps import go
+from tests.drivers.slcan.helpers import FAST, MAJOR, board, on_both, pull_cable, site_with
 from tests.ioc.station import motor, until
 
 NO_LIMITS = {"DHLM": 0, "DLLM": 0}

@@ -10,8 +10,9 @@ from drivers.contract import Refused
 from drivers.links.can_bus import Frame
 from drivers.links.link import Links
 from drivers.slcan.controller import Slcan
+from drivers.testing.steps import go
 from tests.drivers.rig import rig
-from tests.drivers.slcan.helpers import FAST, board, bring_up, go, neighbour, obeyed, on_both
+from tests.drivers.slcan.helpers import FAST, board, bring_up, neighbour, obeyed, on_both
 from tests.drivers.slcan.pairs import PAIRS
 
 CAN = PAIRS["can"].settings

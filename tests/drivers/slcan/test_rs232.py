@@ -8,18 +8,8 @@ from drivers.clock import now
 from drivers.contract import CommError, PowerLost, Refused
 from drivers.links.link import Priority, urgency
 from drivers.slcan.controller import Slcan
-from tests.drivers.slcan.helpers import (
-    FAST,
-    board,
-    bring_up,
-    go,
-    neighbour,
-    obeyed,
-    persist,
-    tap,
-    targets,
-    text,
-)
+from drivers.testing.steps import go, persist
+from tests.drivers.slcan.helpers import FAST, board, bring_up, neighbour, obeyed, tap, targets, text
 
 MOVE = b"ma-120\r"
 

@@ -5,15 +5,14 @@ import asyncio
 import pytest
 
 from drivers.contract import CommError, Refused
+from drivers.testing.steps import go, persist
 from tests.drivers.slcan.helpers import (
     FAST,
     MAJOR,
     board,
     cycle_power,
-    go,
     obeyed,
     on_both,
-    persist,
     pull_cable,
     site_with,
 )

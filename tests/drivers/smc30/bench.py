@@ -39,11 +39,6 @@ def sent(r):
     return commands
 
 
-async def go(r, target, profile=FAST):
-    await r.axis.move(target, profile)
-    return await r.rest()
-
-
 async def load(r, program):
     """Make `program` the working one, by way of the EEPROM."""
     r.device.stored_program = program

@@ -9,7 +9,8 @@ import pytest
 from drivers.clock import now
 from drivers.contract import CommError, PowerLost, Profile
 from drivers.smc30.controller import Smc30
-from tests.drivers.smc30.bench import FAST, PAIR, SLOW, go, sent, smc30, spoil
+from drivers.testing.steps import go
+from tests.drivers.smc30.bench import FAST, PAIR, SLOW, sent, smc30, spoil
 
 while_busy = pytest.mark.parametrize("answers", ["nothing", "position", "queries"])
 

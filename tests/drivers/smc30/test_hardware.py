@@ -9,8 +9,9 @@ import pytest
 from drivers.clock import now
 from drivers.contract import CommError, PowerLost, Profile
 from drivers.smc30.controller import Smc30
+from drivers.testing.steps import go
 from ioc.motor.fields import Msta, Severity
-from tests.drivers.smc30.bench import FAST, PAIR, SLOW, go, sent, smc30, spoil
+from tests.drivers.smc30.bench import FAST, PAIR, SLOW, sent, smc30, spoil
 from tests.faults.restarts import Site
 from tests.ioc.station import motor, until
 

@@ -9,8 +9,9 @@ import pytest
 from drivers.contract import DriverError, PowerLost, Refused
 from drivers.smc30.program_file import read_program
 from drivers.smc30.protocol import Framing
+from drivers.testing.steps import go
 from ioc.motor.fields import Severity
-from tests.drivers.smc30.bench import FAST, go, load, smc30
+from tests.drivers.smc30.bench import FAST, load, smc30
 from tests.drivers.smc30.test_hardware import axis, site_with, while_busy
 from tests.ioc.station import until
 

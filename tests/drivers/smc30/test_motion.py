@@ -5,7 +5,8 @@ import pytest
 from drivers.clock import now
 from drivers.contract import CommError, Profile, Refused
 from drivers.smc30.protocol import MAX_POSITION, MIN_POSITION
-from tests.drivers.smc30.bench import FAST, SLOW, go, sent, smc30, spoil
+from drivers.testing.steps import go
+from tests.drivers.smc30.bench import FAST, SLOW, sent, smc30, spoil
 
 READINGS = [
     {},

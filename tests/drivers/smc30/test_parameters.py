@@ -8,7 +8,8 @@ import pytest
 from drivers.contract import Refused
 from drivers.links.link import Links
 from drivers.smc30.controller import Smc30
-from tests.drivers.smc30.bench import FAST, PAIR, go, sent, smc30
+from drivers.testing.steps import go
+from tests.drivers.smc30.bench import FAST, PAIR, sent, smc30
 
 
 async def test_start_up_neither_moves_nor_wears():

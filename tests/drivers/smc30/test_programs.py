@@ -6,7 +6,8 @@ import pytest
 from drivers.contract import CommError, PowerLost, Refused
 from drivers.smc30.program_file import read_program
 from drivers.smc30.protocol import Framing
-from tests.drivers.smc30.bench import FAST, go, load, sent, smc30, spoil
+from drivers.testing.steps import go
+from tests.drivers.smc30.bench import FAST, load, sent, smc30, spoil
 
 DRILL = "; bor ét hul\nS450\nCT3000\nG+200 ; på plads\nA2\n\nD50\nC2\n+11\n"
 DRILL_AS_SENT = ["S450", "CT3000", "G+200", "A2", "D50", "C2", "+011"]
