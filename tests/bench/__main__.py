@@ -5,10 +5,12 @@ import asyncio
 import compileall
 import os
 import resource
+from contextlib import nullcontext
 
 from tests.bench.figures import HEADINGS, row
 from tests.bench.host import Theft
 from tests.bench.iocs import client_environment
+from tests.network import own_network
 from tests.server import ROOT
 
 SECTIONS = (
@@ -19,8 +21,6 @@ SECTIONS = (
 
 async def measure(sections, other):
     # Only now, since libca reads the environment as it loads.
-    import aioca
-
     from tests.bench import crowds, layers, moves, scans
 
     known = vars(moves) | vars(layers) | vars(crowds) | vars(scans)
@@ -29,7 +29,6 @@ async def measure(sections, other):
     for name in ("one_step", "scans") if other else sections:
         async for figure in known[name](*[other] * bool(other)):
             print(row(*figure.cells, theft.since_last_asked()), flush=True)
-        aioca.purge_channel_caches()
 
 
 def main():
@@ -42,7 +41,8 @@ def main():
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # there are 427 serial lines
     for package in ("ioc", "drivers"):
         compileall.compile_dir(ROOT / package, quiet=1)  # as an installation does
-    asyncio.run(measure(arguments.only or SECTIONS, arguments.pv))
+    with nullcontext() if arguments.pv else own_network():
+        asyncio.run(measure(arguments.only or SECTIONS, arguments.pv))
 
 
 main()

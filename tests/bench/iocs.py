@@ -40,6 +40,8 @@ def ioc(name, axes=1, controller_keys=None, fields=FIELDS, more="", arguments=()
 
     Each has a prefix of its own, so that no client's cache outlives it.
     """
+    import aioca  # only now, since libca reads the environment as it loads
+
     pair, prefix = PAIRS[name], f"B{next(_numbers)}:"
     per_controller = {"smsipc": 6, "sm32": 3}.get(name, 1)
     count = -(-axes // per_controller)
@@ -66,4 +68,5 @@ def ioc(name, axes=1, controller_keys=None, fields=FIELDS, more="", arguments=()
         running.prefix = prefix
         running.start_s, running.started = time.monotonic() - started, started
         running.axes, running.simulators = [f"{prefix}m{n}" for n in range(axes)], process
+        stack.callback(aioca.purge_channel_caches)  # or libca reports each lost circuit
         yield running
