@@ -216,7 +216,8 @@ class Gang:
             self._adopt(self._setpoints)  # the motors have only stopped to turn
         self.convoy.disband()
         self._follow_motors()
-        self._survey()
+        if not self._orders:  # or else `_set_out` is next
+            self._survey()
         self._sample()
         if not self._orders:
             for index, drive in enumerate(self.drives):
