@@ -27,7 +27,7 @@ from ioc.pvs.names import serve_all, settle
 from ioc.runtime.beamline import LiveBeamline
 from ioc.state.keeper import Keeper
 from ioc.state.location import open_store
-from ioc.state.store import StoreError
+from ioc.state.store import Store, StoreError
 
 if TYPE_CHECKING:
     from ioc.pva.server import Server as PvaServer
@@ -62,6 +62,7 @@ def serve(
             second = None
             if pva or config.pva:
                 second = new_server(server.door, loopback_only=loopback_only)
+            terminal.print(_origin(store), sys.stdout)
             clock.run(_serve(config, Keeper(store, disk), server, second, terminal, simulate))
     except (ConfigError, StoreError, ServerError) as error:
         fail(error)
@@ -111,6 +112,12 @@ async def _serve(
         await server.door.close()
 
 
+def _origin(store: Store) -> str:
+    """A moved or renamed configuration gets a new store, and would lose its calibration unseen."""
+    empty = "" if store.state else " (empty: offsets and limits are those of the configuration)"
+    return f"Saved state: {store.path.absolute()}{empty}"
+
+
 def _summary(beamline: LiveBeamline, server: Server, pva: "PvaServer | None") -> str:
     lines = _table(
         "Controllers (simulated)" if beamline.simulated else "Controllers",
@@ -146,7 +153,8 @@ def _summary(beamline: LiveBeamline, server: Server, pva: "PvaServer | None") ->
         where = f"{', '.join(pva.interfaces)}, port {pva.port}"
         lines.append(f"pvAccess on {where}; searches on UDP port {pva.udp_port} of every interface")
     where = f"{', '.join(server.interfaces)}, port {server.port}"
-    return "\n".join([*lines, f"Serving {len(motors)} axes on {where}"])
+    count = "1 axis" if len(motors) == 1 else f"{len(motors)} axes"
+    return "\n".join([*lines, f"Serving {count} on {where}"])
 
 
 def _table(title: str, rows: list[tuple[str, str, str, str]]) -> list[str]:

@@ -45,6 +45,17 @@ def test_the_demo_starts_with_its_stages_at_rest_and_keeps_the_sample_off_the_be
         assert client.get("DEMO:sm32:m3:Sim:Position") == 3100
 
 
+def test_the_start_names_its_store_and_says_when_a_calibration_is_not_in_it(tmp_path):
+    config = configure(tmp_path)
+    with serve("run", config, "--sim") as ioc, client_of(ioc) as client:
+        assert "Serving 1 axis on" in ioc.output
+        client.put("T:x.OFF", 3)
+    with serve("run", config, "--sim") as ioc:
+        assert f"Saved state: {tmp_path}/beamline.state/sim.sqlite\n" in ioc.output
+    with serve("run", config.rename(tmp_path / "bl1.toml"), "--sim") as ioc:
+        assert f"Saved state: {tmp_path}/bl1.state/sim.sqlite (empty: offsets" in ioc.output
+
+
 def test_a_bad_configuration_names_file_key_and_the_nearest_valid_one(tmp_path):
     done = motorioc("run", configure(tmp_path, extra="microstep = 4"))
     assert done.returncode == 1
