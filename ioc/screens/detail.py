@@ -123,26 +123,31 @@ def _move() -> Widget:
         return widgets.jog_button(f"Hold to jog {sign}", field(name), tip)
 
     nudge, step = 64, FORM.width - 2 * (64 + TIGHT)
-    go_mode = widgets.choice(
-        field("SPMG"), "Stop bars motion. Pause holds it. Move allows one move, and Go all"
-    )
+    tip = "Stop bars motion. Pause holds it. Move allows one move, and Go all"
+    modes = [
+        (widgets.state_button(text, field("SPMG"), tip, n), (_HALF - TIGHT) // 2)
+        for n, text in enumerate(FIELDS["SPMG"].choices)
+    ]
+    tip, half = "Disable stops the axis and bars puts", (FORM.control + FORM.unit) // 2
+    commands = [
+        (widgets.label("Commands"), FORM.caption),
+        (widgets.state_button("Disable", f"{AXIS}_able", tip, 1), half),
+        (widgets.state_button("Enable", f"{AXIS}_able", tip, 0), half),
+    ]
+    by = widgets.entry(field("RLV"), "A move relative to the target")
     lines = [
         list(zip(parts.tweak(), (nudge, step, nudge), strict=True)),
         [
             (jog("\N{MINUS SIGN}", "JOGR", "down"), _HALF),
             (jog("+", "JOGF", "up"), _HALF),
         ],
+        [(widgets.label("Move by"), FORM.caption), (by, FORM.control), (parts.units(), FORM.unit)],
+        modes,
+        commands,
     ]
     content = [w for n, line in enumerate(lines) for w in across(GAP, CARD_TOP + n * PITCH, line)]
     leave = widgets.button("Leave Set mode", field("SUSE"), "A new target moves the axis again")
-    switch = FIELDS["CNEN"].choices  # _able has them the other way round
     rest = [
-        entry_line("Move by", "RLV", "A move relative to the target", parts.units()),
-        Line("", go_mode),
-        Line(
-            "Commands",
-            widgets.choice(f"{AXIS}_able", "Disable stops the axis and bars puts", switch),
-        ),
         Line("", widgets.button("Target = readback", field("SYNC"), "Nothing moves")),
         Line("", widgets.shown_if(leave.having(background_color=style.WARNING), field("SET"))),
     ]
@@ -155,7 +160,8 @@ def _home() -> Widget:
         tip = f"Search for home in the {way} direction, and define the position there"
         return locks.armed(widgets.button(f"Home {way}", field(name), tip))
 
-    arm = locks.arm("Arm homing", "Homing may run to a limit switch, and redefines the position")
+    tip = "Homing may run to a limit switch, and redefines the position"
+    arm = locks.arm("Arm homing", field("HOMF"), tip)
     buttons = [(home("HOMR", "reverse"), _HALF), (home("HOMF", "forward"), _HALF)]
     content = [*form([Line("", arm)], FORM), *across(GAP, CARD_TOP + PITCH, buttons)]
     return card("Home", content, CARD)

@@ -122,7 +122,7 @@ def _positioner(kit: Kit, config: InstrumentConfig) -> list[Widget]:
             stored = [f"='{stem}:PLACES'"]
         cells = [
             (widgets.lamp(there, f"{stem}:POSITION\nLit while it is here", style.MUTED), CONTROL),
-            (widgets.button(name, f"{stem}:SELECT", "Go to this place", name), wide),
+            (tiles.place_button(stem, place), wide),
             *((widgets.figure(pv, f"{stem}:PLACES\nThe motor's place"), 96) for pv in stored),
         ]
         tip = "Make the present readbacks this place. Nothing moves"

@@ -35,7 +35,7 @@ def bar(what: str, width: int) -> Widget:
 def locked(control: Widget, stand_in: Widget | None = None) -> Widget:
     """Until the page is unlocked a button is dead, and any other control is a readout."""
     if control.kind == "action_button":
-        return widgets.only_if(control, "enabled", _UNLOCKED)
+        return widgets.live(control, _UNLOCKED)
     # Hidden, since the keyboard can still work a menu that is only disabled.
     own = control.properties
     alike = {
@@ -47,8 +47,14 @@ def locked(control: Widget, stand_in: Widget | None = None) -> Widget:
     return replace(widgets.shown_if(control, _UNLOCKED), stand_in=stand_in)
 
 
-def arm(text: str, tip: str) -> Widget:
-    return widgets.toggle(text, "Armed: press to cancel", _ARMED, tip, style.WARNING)
+def arm(text: str, pv: str, tip: str) -> Widget:
+    """Dead for a user who may not write `pv`.
+
+    Phoebus does that only for a button with one action, so an armed one would open a dialog.
+    """
+    shut = widgets.button(text, pv, tip).having(actions=[widgets.write(text, _ARMED, 1)])
+    cancel = widgets.toggle(text, "Armed: press to cancel", _ARMED, tip, style.WARNING)
+    return replace(widgets.shown_if(cancel, _ARMED), stand_in=shut)
 
 
 def armed(button: Widget) -> Widget:
@@ -56,4 +62,4 @@ def armed(button: Widget) -> Widget:
     own = button.properties["actions"]
     assert isinstance(own, list)
     both = Item("actions", [*own, widgets.write("Disarm", _ARMED, 0)], {"execute_as_one": "true"})
-    return widgets.only_if(button.having(actions=both), "enabled", _ARMED)
+    return widgets.live(button.having(actions=both), _ARMED)

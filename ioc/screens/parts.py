@@ -139,7 +139,7 @@ def travel(name: str, meaning: str, colour: Colour) -> Widget:
 
 
 def prominent(stop_button: Widget) -> Widget:
-    colours = {"foreground_color": style.FIELD, "background_color": style.ALARM}
+    colours = {"foreground_color": style.FIELD, "off_color": style.ALARM, "on_color": style.INK}
     return stop_button.having(font=style.READBACK, **colours)
 
 

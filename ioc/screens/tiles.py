@@ -50,10 +50,11 @@ def instrument_tile(beamline: Beamline, config: InstrumentConfig, page: Display)
     title = widgets.label(words, style.STRONG).having(tooltip=f"{stem}\n{words}")
     content, y = _heading(title, parts.state(f"{stem}:State")), 30
     if config.positioner:
-        choose = widgets.menu(f"{stem}:SELECT", "Go to a place")
-        half = (_INNER - TIGHT) // 2
-        content += across(_EDGE, y, [(place_lamp(stem, config), half), (choose, half)])
-        y += CONTROL + 2 * TIGHT
+        content += across(_EDGE, y, [(place_lamp(stem, config), _INNER)], _LINE)
+        y += _LINE + TIGHT
+        if places := _place_buttons(stem, list(config.positioner.places)):
+            content += across(_EDGE, y, places)
+            y += CONTROL + TIGHT
     for caption, axis in _readings(beamline, config)[: 2 if config.positioner else _MOST_READBACKS]:
         content += _reading(widgets.label(caption, style.SMALL), names.channel(axis), y)
         y += _LINE + 3
@@ -67,6 +68,18 @@ def instrument_tile(beamline: Beamline, config: InstrumentConfig, page: Display)
 
 def instrument_stop(stem: str) -> Widget:
     return widgets.stop_button("STOP", f"{stem}:STOP", "Stop every motor of this instrument")
+
+
+def place_button(stem: str, place: str) -> Widget:
+    return widgets.button(literal(place), f"{stem}:SELECT", "Go to this place", literal(place))
+
+
+def _place_buttons(stem: str, places: Sequence[str]) -> list[tuple[Widget, int]]:
+    """None if they do not fit. A menu would, but an arrow key would then move the motors."""
+    widths = [style.text_width(place, style.TEXT) + 2 * style.GAP for place in places]
+    spare = (_INNER + TIGHT - sum(widths)) // len(places) - TIGHT
+    cells = zip(places, widths, strict=True)
+    return [(place_button(stem, place), w + spare) for place, w in cells] if spare >= 0 else []
 
 
 def place_lamp(stem: str, config: InstrumentConfig) -> Widget:

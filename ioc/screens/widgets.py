@@ -63,21 +63,39 @@ def entry(pv: str, tip: str) -> Widget:
     return _on_pv("textentry", pv, tip, show_units=False, background_color=style.FIELD, **lettering)
 
 
-def choice(pv: str, tip: str, items: Sequence[str] | None = None) -> Widget:
-    """One button for each state of an enum; `items` puts them in another order."""
+def choice(pv: str, tip: str) -> Widget:
+    """One button for each state of an enum. The arrow keys work it: not for what moves a motor."""
     colours = {"background_color": style.BUTTON, "selected_color": style.PRESSED}
-    return _listing(_on_pv("choice", pv, tip, font=style.SMALL, **colours), items)
+    return _on_pv("choice", pv, tip, font=style.SMALL, **colours)
 
 
 def menu(pv: str, tip: str, items: Sequence[str] | None = None) -> Widget:
-    """A drop-down list of `items`, or else of an enum's states."""
+    """A drop-down list of `items`, or else of an enum's states. An arrow key writes the next."""
     widget = _on_pv("combo", pv, tip, font=style.TEXT, background_color=style.BUTTON)
-    return _listing(widget, items)
+    if items is None:
+        return widget
+    return widget.having(items=[Item("item", item) for item in items], items_from_pv=False)
 
 
 def button(text: str, pv: str, tip: str, value: object = 1) -> Widget:
     actions = [write(text, "$(pv_name)", value)]
-    return _on_pv("action_button", pv, tip, actions=actions, **_button_face(text))
+    return live(_on_pv("action_button", pv, tip, actions=actions, **_button_face(text)))
+
+
+def live(button: Widget, guard: str | None = None) -> Widget:
+    """Dead while its PV is disconnected, or the PV `guard` is not 1.
+
+    Phoebus answers an action's failed write with a dialog, which blocks STOP in every window.
+    """
+    pv = str(button.properties["pv_name"])
+    test, pvs = ("pv0 == 1 && pv1 == pv1", [guard, pv]) if guard else ("pv0 == pv0", [pv])
+    return button.having(enabled=False, rules=[_rule("enabled", test, True, pvs)])
+
+
+def state_button(text: str, pv: str, tip: str, index: int) -> Widget:
+    """For one state of an enum. Unlike a `choice`, a row of these is deaf to the arrow keys."""
+    chosen = _rule("background_color", f"pv0 == {index}", style.PRESSED, [pv])
+    return button(text, pv, tip, text).having(font=style.SMALL).ruled(chosen)
 
 
 def write(description: str, pv: str, value: object) -> Item:
@@ -86,7 +104,9 @@ def write(description: str, pv: str, value: object) -> Item:
 
 
 def stop_button(text: str, pv: str, tip: str) -> Widget:
-    return button(text, pv, tip).having(font=style.STRONG, foreground_color=style.ALARM)
+    """Writes 1 when pressed. This kind opens no dialog if that fails, so it needs no rule."""
+    looks = {"font": style.STRONG, "foreground_color": style.ALARM}
+    return toggle(text, text, pv, tip, style.PRESSED).having(mode=_PUSH, **looks)
 
 
 def toggle(off: str, on: str, pv: str, tip: str, colour: Colour) -> Widget:
@@ -111,10 +131,14 @@ def link(text: str, tip: str, screen: Display | str, macros: Macros | None = Non
 
 def only_if(widget: Widget, prop: str, pv: str, value: bool = True) -> Widget:
     """The property has this value only while the PV is connected and 1."""
-    test = Item("exp", {"value": value}, {"bool_exp": "pv0 == 1"})
+    return widget.having(**{prop: not value}).ruled(_rule(prop, "pv0 == 1", value, [pv]))
+
+
+def _rule(prop: str, test: str, value: object, pvs: Sequence[str]) -> Item:
+    """While one of its PVs is disconnected, Phoebus gives the property its value from the file."""
+    case = Item("exp", {"value": value}, {"bool_exp": test})
     attributes = {"name": prop.title(), "prop_id": prop, "out_exp": "false"}
-    rule = Item("rule", [test, Item("pv_name", pv)], attributes)
-    return widget.having(**{prop: not value}).ruled(rule)
+    return Item("rule", [case, *(Item("pv_name", pv) for pv in pvs)], attributes)
 
 
 def shown_if(widget: Widget, pv: str) -> Widget:
@@ -246,12 +270,6 @@ def _on_pv(kind: str, pv: str, tip: str, **properties: object) -> Widget:
     tooltip = tip if pv.startswith("=") else f"$(pv_name)\n{tip}"
     common = {"pv_name": pv, "tooltip": tooltip, "border_alarm_sensitive": False}
     return Widget(kind, pv, common | properties)
-
-
-def _listing(widget: Widget, items: Sequence[str] | None) -> Widget:
-    if items is None:
-        return widget
-    return widget.having(items=[Item("item", item) for item in items], items_from_pv=False)
 
 
 def _lettering(font: Font, align: Align) -> dict[str, object]:

@@ -61,6 +61,7 @@ WIDGETS = {
         ),
     )
 }
+PUSH = "1"  # the mode of a button that writes 1 when pressed and 0 when let go
 _INPUTS = ("textentry", "bool_button", "choice", "combo")
 
 
@@ -107,6 +108,15 @@ class Shown:
         """The PV of the IOC that it writes, if any."""
         path = "pv_name" if self.kind in _INPUTS else "actions/action[@type='write_pv']/pv_name"
         return "" if self[path].startswith("loc://") else self[path]
+
+    @property
+    def caption(self):
+        return self["text"] or self["off_label"]
+
+    @property
+    def click(self):
+        """The values that one click on a button writes, in turn."""
+        return [1, 0] if self["mode"] == PUSH else [self["actions/action/value"]]
 
     @property
     def guard(self):

@@ -14,10 +14,9 @@ from ioc.pvs import serve_beamline
 from ioc.runtime.beamline import LiveBeamline
 from ioc.state.keeper import Keeper
 from tests.ioc.station import Motor, started, until
-from tests.opi.phoebus import demo, demo_widgets
+from tests.opi.phoebus import PUSH, demo, demo_widgets
 
 DBR_STRING = 0
-PUSH = "1"  # the mode of a button that writes 1 when pressed and 0 when let go
 BUTTONS = {
     shown.written: shown
     for shown in demo_widgets()
@@ -28,22 +27,32 @@ OWNERS = (*(f"DEMO:{name}:" for name in demo().controllers), "DEMO:allstop")
 EFFECTS = {}
 
 
+def click(server, name, text=None):
+    """The writes of the button with this PV, and this caption if there are several."""
+    shown = BUTTONS[name]
+    if text:
+        shown = next(w for w in demo_widgets() if (w.written, w.caption) == (name, text))
+    view = server.directory.view(name)
+    return [
+        (view.channel, dbr.decode(view, DBR_STRING, 1, f"{value}\0".encode()))
+        for value in shown.click
+    ]
+
+
 class Panel:
     """One button, with the axis that it acts on: for a controller's button, its first."""
 
     def __init__(self, server, beamline, name):
         self.server, self.name = server, name
-        stem = re.sub(r"(:Sim)?[.:]\w+$", "", name)
+        stem = re.sub(r"_able$" if name.endswith("_able") else r"(:Sim)?[.:]\w+$", "", name)
         axes = beamline.axes
         self.motor = Motor(beamline, next(a for a in axes if f"{a}:".startswith(f"{stem}:")))
         self.controller = f"DEMO:{self.motor.controller.name}"
         self.device = self.motor.device
 
-    async def press(self, name=None):
-        name = name or self.name
-        view, text = self.server.directory.view(name), BUTTONS[name]["actions/action/value"]
-        value = dbr.decode(view, DBR_STRING, 1, f"{text}\0".encode())
-        await asyncio.wait_for(view.channel.write(value), 300)
+    async def press(self, name=None, text=None):
+        for channel, value in click(self.server, name or self.name, text):
+            await asyncio.wait_for(channel.write(value), 300)
 
     async def put(self, suffix, value):
         await self.server.find(f"{self.controller}:{suffix}").write(value)
@@ -143,6 +152,18 @@ async def homes(p):
     await p.press()
     assert int(p.motor.MSTA) & 0x4000, p.motor.message
     assert p.motor.stage.position * way > -100
+
+
+@effect(".SPMG", "_able")
+async def chooses_the_state_that_it_names_and_is_lit_by(p):
+    channel = p.server.find(p.name)
+    buttons = {w.caption: w for w in demo_widgets() if w.written == p.name}
+    assert set(buttons) == set(channel.choices)
+    for text, shown in buttons.items():
+        await p.press(text=text)
+        assert channel.choices[channel.value] == text
+        lit = shown.element.find("rules/rule[@prop_id='background_color']/exp")
+        assert lit.get("bool_exp") == f"pv0 == {channel.value}"
 
 
 @effect(".SUSE")

@@ -18,7 +18,7 @@ from ioc.screens import screens
 from ioc.screens.bob import Font
 from ioc.screens.style import text_width
 from tests.ioc.instruments.hutch import described
-from tests.opi.phoebus import DEMO, OPI, WIDGETS, demo, demo_widgets, read_folder, walk
+from tests.opi.phoebus import DEMO, OPI, PUSH, WIDGETS, demo, demo_widgets, read_folder, walk
 from tests.server import motorioc
 
 LONGEST = "XF:31IDA-OP{Monochromator:DCM-Crystal:2-Ax:FinePitch}Mtr:Set"
@@ -169,7 +169,7 @@ def test_every_file_is_reached_from_the_overview_and_has_a_safe_name(name):
 
 def test_every_axis_and_controller_has_its_own_controls(name):
     config, shown = BEAMLINES[name](), generated(name)[1]
-    rows = [pv for w in shown if w.file == "motor_row.bob" and w["text"] == "STOP" for pv in w.pvs]
+    rows = [pv for w in shown if w.file == "motor_row.bob" and w.caption == "STOP" for pv in w.pvs]
     shown = [widget for widget in shown if widget.file.startswith("controller_")]
     assert sorted(rows) == sorted(f"{axis.name}.STOP" for axis in config.axes)
     identities = [pv for widget in shown for pv in widget.pvs if pv.endswith(":Identity")]
@@ -235,7 +235,7 @@ def test_every_window_has_a_stop_at_its_top_left():
     shown = generated("demo")[1]
     opened = {w["actions/action[@type='open_display']/file"] for w in shown} - {""}
     for file in {"overview.bob", *opened}:
-        stop = next(w for w in shown if w.file == file and w["text"].startswith("STOP"))
+        stop = next(w for w in shown if w.file == file and w.caption.startswith("STOP"))
         assert max(box(stop.element)[:2]) <= 8 and stop.written, file
 
 
@@ -271,7 +271,7 @@ def test_what_is_dangerous_is_locked_or_armed_and_a_stop_never_is():
     risky = "HOMF HOMR CNEN DIR MRES OFF FOFF SET HLM LLM DHLM DLLM URIP SetPosition TEACH Valve"
     assert free.isdisjoint(risky.split()) and {"VAL", "STOP", "allstop"} <= free
     assert not [
-        w for w in demo_widgets() if w["text"].startswith("STOP") and w["rules/rule/pv_name"]
+        w for w in demo_widgets() if w.caption.startswith("STOP") and w["rules/rule/pv_name"]
     ]
     overrides = [w for w in demo_widgets() if w.written.endswith(":Override")]
     assert {(w["actions/action/value"], bool(w.guard)) for w in overrides} == {
@@ -284,10 +284,36 @@ def test_a_guard_starts_shut_and_has_its_switch_on_the_same_page():
     switches = {(w.file, w["pv_name"]) for w in demo_widgets() if w.kind == "bool_button"}
     for shown in (shown for shown in demo_widgets() if shown.guard):
         assert (shown.file, shown.guard) in switches and shown.guard.endswith("(0)")
-        if "armed" in shown.guard:
+        if "armed" in shown.guard and shown.written:
             disarm = (shown["actions/action[2]/pv_name"], shown["actions/action[2]/value"])
             assert disarm == (shown.guard, "0")
             assert shown.element.find("actions").get("execute_as_one") == "true"
+
+
+def test_no_button_can_fail_to_write_and_so_open_a_dialog(name):
+    """Phoebus opens one when an action's PV is disconnected or read-only, and it blocks STOP."""
+    shown = generated(name)[1]
+    arms = {(w.file, w["actions/action/pv_name"]): w for w in shown if not w.written}
+    for button in (w for w in shown if w.kind == "action_button" and w.written):
+        rule = button.element.find("rules/rule[@prop_id='enabled']")
+        needed = [button.expand(pv.text) for pv in rule.iterfind("pv_name")]
+        assert button["enabled"] == "false" and button.written in needed
+        assert f"pv{needed.index(button.written)}" in rule.find("exp").get("bool_exp")
+        if len(button.element.find("actions")) > 1:  # Phoebus then ignores the access rights
+            arm = arms[button.file, button.guard]
+            assert len(arm.element.find("actions")) == 1 and arm["pv_name"].endswith(".HOMF")
+
+
+def test_a_stop_acts_when_pressed_and_waits_for_no_rule(name):
+    stops = [w for w in generated(name)[1] if w.written.endswith(("STOP", "allstop"))]
+    assert {(w.kind, w["mode"], w["rules/rule/pv_name"]) for w in stops} == {
+        ("bool_button", PUSH, "")
+    }
+
+
+def test_no_arrow_key_starts_a_motor(name):
+    worked = {w.written for w in generated(name)[1] if w.kind in ("choice", "combo")}
+    assert not [pv for pv in worked if pv.endswith((":SELECT", ".SPMG", "_able"))]
 
 
 def test_another_driver_gets_a_screen_whatever_it_declares():

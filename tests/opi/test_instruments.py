@@ -7,17 +7,17 @@ from dataclasses import replace
 
 import pytest
 
-from ioc.ca import PvLinks, Server, dbr
+from ioc.ca import PvLinks, Server
 from ioc.pvs.names import serve_all
 from ioc.runtime.summary import State
 from ioc.state.keeper import Keeper
 from tests.ioc.station import Motor, started, until
 from tests.opi.formulas import evaluate
 from tests.opi.phoebus import demo, demo_widgets
-from tests.opi.test_buttons import BUTTONS, DBR_STRING, OWNERS
+from tests.opi.test_buttons import BUTTONS, OWNERS, click
 
 VIRTUAL = [axis.name for each in demo().instruments for axis in each.axes]
-OF_A_RECORD = "TWF TWR STOP JOGF JOGR HOMF HOMR SYNC SUSE".split()
+OF_A_RECORD = "TWF TWR STOP JOGF JOGR HOMF HOMR SYNC SUSE SPMG".split()
 INSTRUMENTS = {"slit": "X:SIZE", "table": "HEIGHT", "mono": "ENERGY", "filter": ""}
 
 
@@ -29,9 +29,8 @@ class Hutch:
         return Motor(self.beamline, name if name.startswith("DEMO:") else f"DEMO:{name}")
 
     def press(self, name, text=None):
-        shown = BUTTONS[name] if text is None else shown_with(written=name, text=text)
-        view, value = self.server.directory.view(name), shown["actions/action/value"]
-        return view.channel.put(dbr.decode(view, DBR_STRING, 1, f"{value}\0".encode()))
+        puts = [channel.put(value) for channel, value in click(self.server, name, text)]
+        return puts[0]
 
     async def rest(self):
         await asyncio.sleep(0.1)
@@ -55,10 +54,6 @@ class Hutch:
         return eval(rule.findtext("exp/expression"), {"Points": list, **known})
 
 
-def shown_with(written, text):
-    return next(w for w in demo_widgets() if (w.written, w["text"]) == (written, text))
-
-
 @asynccontextmanager
 async def hutch():
     server, config = Server(), replace(demo(), groups=())
@@ -70,6 +65,7 @@ async def hutch():
 
 def test_no_button_is_left_out():
     here = {f"{axis}.{field}" for axis in VIRTUAL for field in OF_A_RECORD}
+    here |= {f"{axis}_able" for axis in VIRTUAL}
     here |= {f"DEMO:{name}:STOP" for name in INSTRUMENTS}
     here |= {"DEMO:filter:SELECT", "DEMO:filter:TEACH", "DEMO:sample_clear:Override"}
     assert {name for name in BUTTONS if not name.startswith(OWNERS)} == here
@@ -104,6 +100,11 @@ async def test_the_buttons_of_a_virtual_axis(name):
         h.press(f"{name}.STOP")
         await h.rest()
         assert m.RBV < start + 0.3
+        for pv, texts in ((".SPMG", "Stop Pause Move Go"), ("_able", "Disable Enable")):
+            channel = h.find(name + pv)
+            for text in texts.split():
+                h.press(name + pv, text)
+                assert channel.choices[channel.value] == text
 
 
 @pytest.mark.parametrize("name", INSTRUMENTS)

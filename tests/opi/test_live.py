@@ -44,7 +44,8 @@ def test_every_widget_suits_the_type_of_its_pv(pvs):
 def test_buttons_work_over_the_wire(client):
     def press(name):
         button = next(shown for shown in demo_widgets() if shown.written == name)
-        client.put(name, button["actions/action/value"], wait=False)
+        for value in button.click:
+            client.put(name, value, wait=False)
 
     axis = "DEMO:smsipc:m1"
     client.put(f"{axis}.TWV", 0.01)
@@ -53,7 +54,7 @@ def test_buttons_work_over_the_wire(client):
     client.put(f"{axis}.JVEL", 0.01)
     client.put(f"{axis}.JOGF", 1, wait=False)
     client.until(f"{axis}.JOGF", 1)
-    press("DEMO:allstop")  # an enum, which gets the text "1"
+    press("DEMO:allstop")
     client.until(f"{axis}.DMOV", 1)
     assert "allstop" in client.text(f"{axis}-MsgTxt")
     assert client.get("DEMO:Simulated") == 1
