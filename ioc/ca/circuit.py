@@ -284,8 +284,11 @@ class Circuit(asyncio.Protocol):
 
     def _subscribe(self, request: Request) -> None:
         target = self._target(request)
-        if len(request.payload) < _MASK.size or request.request_id in target.monitors:
-            raise ProtocolError(f"a malformed or repeated subscription to {target.name}")
+        if len(request.payload) < _MASK.size:
+            raise ProtocolError(f"a malformed subscription to {target.name}")
+        # After a silence, Phoebus subscribes again under the same ids, on the same circuit.
+        if earlier := target.monitors.pop(request.request_id, None):
+            self._end_monitor(earlier)
         if not self._check_readable(target, request):
             return
         if self._monitor_count >= limits.MONITORS:

@@ -39,7 +39,6 @@ async def with_a_bystander(**channels):
         (header(15, 0, 6, 1, 12345), "no channel 12345"),
         (header(12, 0, 0, 0, 12345), "no channel 12345"),
         (header(1, 0, 6, 1, 1), "malformed"),
-        ((header(1, 16, 6, 1, 1) + bytes(16)) * 2, "repeated"),
         (header(4, 0xFFFF, 6, 0, 1) + struct.pack(">II", 2**31, 1), "the limit is 65536"),
     ],
 )
@@ -127,6 +126,20 @@ async def test_more_than_65_536_channels_on_one_circuit():
             replies = [await client.receive_bytes() for _ in range(2000)]
             ids.update(bytes(reply[12:]) for reply in replies[1::2])
     assert len(ids) == 66_000
+
+
+async def test_a_repeated_subscription_takes_the_place_of_the_first(monkeypatch):
+    monkeypatch.setattr(limits, "MONITORS", 1)
+    told = []
+    channel = Channel(Kind.DOUBLE, 1.0, watch=told.append)
+    async with with_a_bystander(b=channel) as rig:
+        client = await rig.client()
+        pv = await client.monitor("b", 7)
+        assert story(await client.sync(client.monitor_request(pv, 7))) == [(7, 1)]
+        channel.post(2.0)
+        assert story(await client.sync()) == [(7, 2)]
+        await client.sync(ca.EventCancelRequest(Dbr.DOUBLE, pv.sid, 7))
+        assert told[-1] is False
 
 
 async def test_5000_monitors_are_cancelled_one_by_one():
