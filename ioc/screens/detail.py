@@ -160,8 +160,7 @@ def _home() -> Widget:
         tip = f"Search for home in the {way} direction, and define the position there"
         return locks.armed(widgets.button(f"Home {way}", field(name), tip))
 
-    tip = "Homing may run to a limit switch, and redefines the position"
-    arm = locks.arm("Arm homing", field("HOMF"), tip)
+    arm = locks.arm("Arm homing", "Homing may run to a limit switch, and redefines the position")
     buttons = [(home("HOMR", "reverse"), _HALF), (home("HOMF", "forward"), _HALF)]
     content = [*form([Line("", arm)], FORM), *across(GAP, CARD_TOP + PITCH, buttons)]
     return card("Home", content, CARD)

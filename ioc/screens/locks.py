@@ -47,14 +47,8 @@ def locked(control: Widget, stand_in: Widget | None = None) -> Widget:
     return replace(widgets.shown_if(control, _UNLOCKED), stand_in=stand_in)
 
 
-def arm(text: str, pv: str, tip: str) -> Widget:
-    """Dead for a user who may not write `pv`.
-
-    Phoebus does that only for a button with one action, so an armed one would open a dialog.
-    """
-    shut = widgets.button(text, pv, tip).having(actions=[widgets.write(text, _ARMED, 1)])
-    cancel = widgets.toggle(text, "Armed: press to cancel", _ARMED, tip, style.WARNING)
-    return replace(widgets.shown_if(cancel, _ARMED), stand_in=shut)
+def arm(text: str, tip: str) -> Widget:
+    return widgets.toggle(text, "Armed: press to cancel", _ARMED, tip, style.WARNING)
 
 
 def armed(button: Widget) -> Widget:

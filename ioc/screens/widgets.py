@@ -89,6 +89,8 @@ def live(button: Widget, guard: str | None = None) -> Widget:
     """
     pv = str(button.properties["pv_name"])
     test, pvs = ("pv0 == 1 && pv1 == pv1", [guard, pv]) if guard else ("pv0 == pv0", [pv])
+    if isinstance(button.properties["actions"], Item):  # of several, Phoebus ignores the rights
+        test += f" && not pvs[{len(pvs) - 1}].isReadonly()"
     return button.having(enabled=False, rules=[_rule("enabled", test, True, pvs)])
 
 

@@ -284,7 +284,7 @@ def test_a_guard_starts_shut_and_has_its_switch_on_the_same_page():
     switches = {(w.file, w["pv_name"]) for w in demo_widgets() if w.kind == "bool_button"}
     for shown in (shown for shown in demo_widgets() if shown.guard):
         assert (shown.file, shown.guard) in switches and shown.guard.endswith("(0)")
-        if "armed" in shown.guard and shown.written:
+        if "armed" in shown.guard:
             disarm = (shown["actions/action[2]/pv_name"], shown["actions/action[2]/value"])
             assert disarm == (shown.guard, "0")
             assert shown.element.find("actions").get("execute_as_one") == "true"
@@ -293,15 +293,14 @@ def test_a_guard_starts_shut_and_has_its_switch_on_the_same_page():
 def test_no_button_can_fail_to_write_and_so_open_a_dialog(name):
     """Phoebus opens one when an action's PV is disconnected or read-only, and it blocks STOP."""
     shown = generated(name)[1]
-    arms = {(w.file, w["actions/action/pv_name"]): w for w in shown if not w.written}
     for button in (w for w in shown if w.kind == "action_button" and w.written):
         rule = button.element.find("rules/rule[@prop_id='enabled']")
         needed = [button.expand(pv.text) for pv in rule.iterfind("pv_name")]
         assert button["enabled"] == "false" and button.written in needed
-        assert f"pv{needed.index(button.written)}" in rule.find("exp").get("bool_exp")
+        n, test = needed.index(button.written), rule.find("exp").get("bool_exp")
+        assert f"pv{n}" in test
         if len(button.element.find("actions")) > 1:  # Phoebus then ignores the access rights
-            arm = arms[button.file, button.guard]
-            assert len(arm.element.find("actions")) == 1 and arm["pv_name"].endswith(".HOMF")
+            assert f"not pvs[{n}].isReadonly()" in test
 
 
 def test_a_stop_acts_when_pressed_and_waits_for_no_rule(name):
