@@ -21,9 +21,9 @@ SECTIONS = (
 
 async def measure(sections, other):
     # Only now, since libca reads the environment as it loads.
-    from tests.bench import crowds, layers, moves, scans
+    from tests.bench import crowds, layers, moves, race, scans
 
-    known = vars(moves) | vars(layers) | vars(crowds) | vars(scans)
+    known = vars(moves) | vars(layers) | vars(crowds) | vars(scans) | vars(race)
     print(row(*HEADINGS), row(*["---"] * len(HEADINGS)), sep="\n")
     theft = Theft()
     for name in ("one_step", "scans") if other else sections:
@@ -33,7 +33,7 @@ async def measure(sections, other):
 
 def main():
     parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
-    parser.add_argument("--only", action="append", choices=SECTIONS)
+    parser.add_argument("--only", action="append", choices=(*SECTIONS, "race"))
     parser.add_argument("--pv", help="a motor of any IOC, as the baseline; it moves by 15 steps")
     arguments = parser.parse_args()
     os.environ.update(client_environment(keep_own=bool(arguments.pv)))
