@@ -12,6 +12,7 @@ import numpy as np
 from tests.bench.databases import load_seconds
 from tests.bench.figures import Figure, middle_and_range, spread
 from tests.bench.iocs import ioc
+from tests.bench.movers import ready
 
 WATCH_S = 10
 MOVING = 64
@@ -43,7 +44,8 @@ async def cpu_percent(process, work):
 async def at_rest(running):
     """Return the time until every axis is out of alarm, the memory, and the idle CPU."""
     start_s, severities = running.start_s, [f"{axis}.SEVR" for axis in running.axes]
-    while any(await aioca.caget(severities, timeout=60)):
+    if any(await aioca.caget(severities, timeout=60)):
+        await ready(*running.axes)  # one by one, or the asking would slow the start
         start_s = time.monotonic() - running.started
     await asyncio.sleep(3)
     idle = await cpu_percent(running.process, asyncio.sleep(WATCH_S))
