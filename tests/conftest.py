@@ -1,3 +1,4 @@
+import gc
 import inspect
 import os
 
@@ -16,6 +17,7 @@ os.environ.update(
     EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
     EPICS_PVA_AUTO_ADDR_LIST="NO",
     EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING="NO",
+    OPENBLAS_NUM_THREADS="1",  # its threads spin for a while in each of hundreds of processes
 )
 
 settings.register_profile(
@@ -26,6 +28,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Or every full collection of garbage would walk through five thousand tests."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_addoption(parser):

@@ -1,21 +1,19 @@
 """What real clients make of each way in which a request can fail to arrive."""
 
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from functools import cache
 
 import pytest
 
 from tests.ca_client import client_of
-from tests.clients.bench import PROTOCOLS, Bench, cases_of, configuration, mover
+from tests.clients.bench import PREFIX, PROTOCOLS, Bench, cases_of, configuration, mover
 from tests.clients.causes import CAUSES, LAST
 from tests.network import own_network
 from tests.server import PATIENCE_S, serve
 
 ALL = CAUSES | LAST
 CASES = [case for each in PROTOCOLS for item in ALL.items() for case in cases_of(each, *item)]
-
-pytestmark = [pytest.mark.timeout(600), pytest.mark.xdist_group("outcomes")]
 
 
 def play_all(protocol, folder):
@@ -27,6 +25,9 @@ def play_all(protocol, folder):
             stack.enter_context(own_network())
         ioc = stack.enter_context(serve("run", config, "--sim", *PROTOCOLS[protocol].flags))
         operator = stack.enter_context(client_of(ioc))
+        # On a slow machine, the IOC serves before so many cards have been connected.
+        for rack in tomllib.loads(config.read_text())["controllers"]:
+            operator.until(f"{PREFIX}{rack}:Connected", 1)
         for library in PROTOCOLS[protocol].libraries:
             axes = [c.axis for c in CASES if (c.protocol, c.library) == (protocol, library)]
             movers[library] = stack.enter_context(mover(ioc, library, protocol, axes))
@@ -41,17 +42,18 @@ def play_all(protocol, folder):
     return futures
 
 
-@pytest.fixture(scope="module")
-def plays(tmp_path_factory):
-    """Gives the future of `play_all`, so that it runs once for a protocol even if it fails."""
-    with ThreadPoolExecutor(1) as pool:
-        yield cache(lambda name: pool.submit(play_all, name, tmp_path_factory.mktemp(name)))
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_a_client_learns_the_outcome(protocol, tmp_path, subtests):
+    """One test for all cases, or each worker that got one of them would play them all."""
+    futures = play_all(protocol, tmp_path)
+    for case in (case for case in CASES if case.protocol == protocol):
+        with subtests.test(case.name):
+            judge(case, futures[case.cause].result()[case])
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.protocol}-{case.name}")
-def test_a_client_learns_the_outcome(case, plays):
+def judge(case, seen):
     cause = ALL[case.cause]
-    seen = plays(case.protocol).result()[case.cause].result()[case]
     alarmed = cause.alarms == "always" or (cause.alarms == "strict" and case.strict)
     if case.library == "pyepics":  # it looks at no alarm
         assert seen.outcome == "completed"

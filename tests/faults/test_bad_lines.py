@@ -18,8 +18,8 @@ from tests.ioc.station import Motor, describe, motor, started, until
 
 @pytest.mark.timeout(1200)
 @pytest.mark.parametrize("pair", PAIRS)
-async def test_a_thousand_moves_at_15_percent_loss(pair, long_form, record_property):
-    moves, arrived, rng = 10_000 if long_form else 1000, 0, random.Random(1)
+async def test_moves_at_15_percent_loss(pair, long_form, record_property):
+    moves, arrived, rng = 10_000 if long_form else 250, 0, random.Random(1)
     async with motor(pair) as m:
         m.device.faults.loss_rate = 0.15
         for _ in range(moves):

@@ -43,7 +43,11 @@ def take_switches_away(m):
     ],
 )
 @EACH
-async def test_a_search_for_a_switch_that_is_not_there_ends(pair, fields, options, reach):
+async def test_a_search_for_a_switch_that_is_not_there_ends(
+    pair, fields, options, reach, long_form
+):
+    if reach > 50_000 and pair != "smsipc" and not long_form:
+        pytest.skip("ten minutes of polls; the long form has it on every driver")
     async with motor(pair, options={"homing": "switch"} | options, **fields) as m:
         take_switches_away(m)
         await asyncio.wait_for(m.start(HOMF=1), 700)

@@ -25,7 +25,7 @@ def test_kill_9_at_random_moments(tmp_path, long_form):
     rng, offsets, config = random.Random(4), {0}, tmp_path / "kill.toml"
     with simulator("slcan", "--pty") as (sim, url):
         config.write_text(CONFIG.format(url))
-        for round_ in range(1, 201 if long_form else 51):
+        for round_ in range(1, 201 if long_form else 13):
             with serve("run", config) as ioc, client_of(ioc) as client:
                 client.until("c:Connected", 1)
                 client.until("x.DMOV", 1)

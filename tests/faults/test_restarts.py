@@ -25,7 +25,7 @@ async def keep_moving(m, rng):
 async def test_killed_at_random_moments_with_and_without_a_power_cut(pair, tmp_path, long_form):
     site, rng = Site(tmp_path, pair), random.Random(3)
     offsets, restored = {0.0}, 0
-    for round_ in range(1, 501 if long_form else 51):
+    for round_ in range(1, 501 if long_form else 26):
         async with site.ioc() as m:
             await m.rest()
             assert m.OFF in offsets, "a setting older than a second was lost"

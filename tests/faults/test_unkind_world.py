@@ -432,11 +432,11 @@ class UnkindWorld(RuleBasedStateMachine):
 @pytest.mark.parametrize("pair", PAIRS)
 def test_rules_hold_in_an_unkind_world(pair, long_form, caplog, record_property):
     caplog.set_level(logging.CRITICAL, "motorioc")
-    tally, rounds = Counter(), 0
+    tally, rounds, few = Counter(), 0, settings(QUICK, max_examples=15)
     while not rounds or (long_form and tally["moves"] < LONG_MOVES / len(PAIRS)):
         rounds += 1
         machine = seed(rounds)(lambda: UnkindWorld(pair, tally))
-        run_state_machine_as_test(machine, settings=QUICK)
+        run_state_machine_as_test(machine, settings=QUICK if long_form else few)
     record_property("tally", dict(tally))
     print(pair, dict(tally))
     assert tally["good moves"]

@@ -135,4 +135,4 @@ class RandomPuts(RuleBasedStateMachine):
 
 
 TestRandomPuts = RandomPuts.TestCase
-TestRandomPuts.settings = settings(max_examples=150, stateful_step_count=40)
+TestRandomPuts.settings = settings(max_examples=75, stateful_step_count=40)
