@@ -30,6 +30,7 @@ class Keeper:
         self._timer: asyncio.TimerHandle | None = None
         self._writing = asyncio.Lock()
         self._writes = Tasks()
+        self._next_write: asyncio.Task[None] | None = None  # until it takes its snapshots
 
     def saved(self, owner: str) -> Saved:
         return (self._store.state.get(owner) if self._store else None) or Saved()
@@ -72,10 +73,14 @@ class Keeper:
         if self._timer:
             self._timer.cancel()
             self._timer = None
-        return self._writes.spawn(self._write())
+        # Shared, or a hundred axes that set off together would queue for the lock one by one.
+        if not self._next_write or self._next_write.done():
+            self._next_write = self._writes.spawn(self._write())
+        return self._next_write
 
     async def _write(self) -> None:
         async with self._writing:
+            self._next_write = None
             owners, self._dirty, store = self._dirty, set(), self._store
             if not store or not owners:
                 return
