@@ -30,6 +30,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The conformance cases mostly wait, so they start early, on three workers, beside the rest."""
+    share = len(items) // int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+    waiting = [item for item in items if item.path.name == "test_conformance.py"]
+    items[:] = [item for item in items if item not in waiting]
+    for worker in (1, 2, 3):
+        items[worker * share : worker * share] = waiting[worker - 1 :: 3]
+
+
 def pytest_collection_finish():
     """Or every full collection of garbage would walk through five thousand tests."""
     gc.collect()

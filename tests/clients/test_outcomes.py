@@ -13,6 +13,7 @@ from tests.network import own_network
 from tests.server import PATIENCE_S, serve
 
 ALL = CAUSES | LAST
+AT_ONCE = 14  # causes; with all of them, the IOC and its simulators would fill a slow core
 CASES = [case for each in PROTOCOLS for item in ALL.items() for case in cases_of(each, *item)]
 
 
@@ -33,7 +34,7 @@ def play_all(protocol, folder):
             movers[library] = stack.enter_context(mover(ioc, library, protocol, axes))
         for each in movers.values():
             each.report_on("client").result(2 * PATIENCE_S)
-        for causes, at_once in ((CAUSES, len(CAUSES)), (LAST, 1)):
+        for causes, at_once in ((CAUSES, AT_ONCE), (LAST, 1)):
             with ThreadPoolExecutor(at_once) as pool:
                 for name, cause in causes.items():
                     bench = Bench(protocol, name, cause, ioc, operator, movers)
