@@ -20,6 +20,14 @@ os.environ.update(
     OPENBLAS_NUM_THREADS="1",  # its threads spin for a while in each of hundreds of processes
 )
 
+# The costliest drivers of the costliest files. An SLCAN has the same axis on CAN as on RS232.
+LONG_ONLY = {
+    "test_unkind_instrument.py": ("slcan", "sm32", "smc30"),
+    "test_unkind_world.py": ("slcan",),
+    "test_restarts.py": ("slcan",),
+    "test_bounds.py": ("slcan",),
+}
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -30,8 +38,16 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
-    """The conformance cases mostly wait, so they start early, on three workers, beside the rest."""
+def is_for_the_long_form(item):
+    pair = getattr(item, "callspec", None) and item.callspec.params.get("pair")
+    return pair in LONG_ONLY.get(item.path.name, ())
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--long"):
+        config.hook.pytest_deselected(items=list(filter(is_for_the_long_form, items)))
+        items[:] = [item for item in items if not is_for_the_long_form(item)]
+    # The conformance cases mostly wait, so they start early, on three workers, beside the rest.
     share = len(items) // int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
     waiting = [item for item in items if item.path.name == "test_conformance.py"]
     items[:] = [item for item in items if item not in waiting]

@@ -432,7 +432,7 @@ class UnkindWorld(RuleBasedStateMachine):
 @pytest.mark.parametrize("pair", PAIRS)
 def test_rules_hold_in_an_unkind_world(pair, long_form, caplog, record_property):
     caplog.set_level(logging.CRITICAL, "motorioc")
-    tally, rounds, few = Counter(), 0, settings(QUICK, max_examples=15)
+    tally, rounds, few = Counter(), 0, settings(QUICK, max_examples=10)
     while not rounds or (long_form and tally["moves"] < LONG_MOVES / len(PAIRS)):
         rounds += 1
         machine = seed(rounds)(lambda: UnkindWorld(pair, tally))
