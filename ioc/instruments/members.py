@@ -25,6 +25,10 @@ class Member(Protocol):
         """Why it is out of reach, if it is."""
 
     @property
+    def may_be_moving(self) -> bool:
+        """Its stop is undelivered or not obeyed, or it was lost in motion."""
+
+    @property
     def sample_time(self) -> float: ...
 
     @property

@@ -112,7 +112,7 @@ class Summary:
         waiting = own.motor.waiting if own else ""
         moving = values.moving or not (values.done or paused or waiting)
         tests = {
-            State.MAY_BE_MOVING: own and own.motor.may_be_moving,
+            State.MAY_BE_MOVING: motor.may_be_moving,
             State.HOMING: moving and (values["HOMF"] or values["HOMR"]),
             State.MOVING: moving and not motor.offline,
             State.OFFLINE: motor.offline,

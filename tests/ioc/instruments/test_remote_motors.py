@@ -194,6 +194,26 @@ async def test_a_stop_and_a_speed_are_delivered_on_reconnection(silent):
         assert size.RBV == approx(p.RBV - n.RBV) == size.VAL and size.RBV < 4
 
 
+@pytest.mark.parametrize("started_here", [True, False])
+async def test_every_lamp_above_a_motor_lost_in_motion_says_that_it_may_be_moving(started_here):
+    async def lamps():
+        names = ("slit:State", "slit:X:SIZE-State", "slit:X:CENTRE-State")
+        return {(await wire.near.links.get(name)).value for name in names}
+
+    async with remote_slit(a="VELO = 0.2") as (wire, size, _, p, _):
+        assert await lamps() == {"At rest"}
+        (size if started_here else p).send(VAL=3)
+        await until(lambda: p.RBV > 0.2)
+        wire.cut()
+        await asyncio.sleep(1)
+        assert (p.MOVN, await lamps()) == (1, {"May be moving"})
+        wire.mend()
+        await connected(wire.near)
+        await wire.far.rest()
+        await wire.near.rest()
+        assert not await lamps() & {"May be moving", "Offline", "Moving"}
+
+
 async def test_what_others_did_during_an_outage_is_left_alone():
     async with remote_slit(b=SLOW) as (wire, size, _, p, _):
         size.send(VAL=8)
