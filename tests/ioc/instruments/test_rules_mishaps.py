@@ -11,6 +11,7 @@ from tests.ioc.instruments.afar import SLIT as FAR_SLIT
 from tests.ioc.instruments.afar import Wire, connected, near_ioc
 from tests.ioc.instruments.hutch import hutch, slit
 from tests.ioc.instruments.test_rules import apart, narrow_slit, never, rule, too_near
+from tests.ioc.station import until
 
 OPEN = rule("gap >= 0", gap="slit:X:SIZE")
 
@@ -80,6 +81,24 @@ async def test_a_slit_stops_if_its_leading_blade_never_gets_its_order(leader):
         await centre.put(VAL=3)
         await h.rest()
         assert centre.SEVR >= Severity.MAJOR
+
+
+async def test_a_blade_that_a_pulled_cable_leaves_to_run_alone_is_reported_at_every_stage():
+    async with slit(OPEN, plus="s", minus="a") as (h, size, centre, p, n):
+        clear = h.beamline.rules["clear"]
+        await size.put(VAL=0.2)
+        moving = centre.start(VAL=3)
+        await until(lambda: n.RBV > 0.1)
+        n.device.faults.unplugged = True
+        await moving
+        assert (centre.SEVR, n.live.motor.may_be_moving) == (Severity.INVALID, True)
+        assert "out of reach" in clear.unknown
+        await until(lambda: p.stage.position < n.stage.position - 500)
+        n.device.faults.unplugged = False
+        await until(lambda: clear.breach)
+        await h.rest()
+        assert size.RBV == approx((p.stage.position - n.stage.position) / 1000)
+        assert n.RBV < 2, "the stop that was owed is delivered"
 
 
 async def test_the_backlash_of_a_move_that_lessens_a_breach_is_not_cut_short():
