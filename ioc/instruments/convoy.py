@@ -24,6 +24,7 @@ class Convoy:
     def __init__(self, name: str, members: Sequence[Member], on_change: Callable[[], None]) -> None:
         self.name, self.members, self._on_change = name, tuple(members), on_change
         self.judge: Callable[[Mapping[Member, Ticket]], str] | None = None  # of the rules
+        self.line_up: Callable[[Mapping[Member, Ticket]], None] = lambda _: None  # likewise
         self._tickets: dict[Member, Ticket] = {}
         self._recalled = False
         self.preparers = tuple(each for member in members for each in preparers_of(member))
@@ -63,7 +64,8 @@ class Convoy:
     @property
     def failure(self) -> str:
         """Which motor will not arrive, and why, unless it is because all were recalled."""
-        failed = (f"{m.name}: {t.failure}" for m, t in self._tickets.items() if t.failure)
+        leaders_first = sorted(self._tickets.items(), key=lambda pair: bool(pair[1].leaders))
+        failed = (f"{m.name}: {t.failure}" for m, t in leaders_first if t.failure)
         return "" if self._recalled else next(failed, self._setback)
 
     @property
@@ -100,10 +102,22 @@ class Convoy:
             else:
                 for _, each in needed:  # a virtual axis passes its move on only in the next turn
                     each.linger()
-                self._tickets = tickets
-                for member, ticket in tickets.items():
-                    member.carry(ticket)
+                self._send(tickets)
         return slowing
+
+    def _send(self, tickets: Mapping[Member, Ticket]) -> None:
+        self.line_up(tickets)
+        # Those that trail come first, so that `recall` stops them first.
+        self._tickets = dict(sorted(tickets.items(), key=lambda pair: not pair[1].leaders))
+        for member, ticket in self._tickets.items():
+            ticket.before_stop = partial(self._stop_trailers, member)
+            member.carry(ticket)
+
+    def _stop_trailers(self, leader: Member) -> None:
+        lead = self._tickets.get(leader)
+        for member, ticket in self._tickets.items():
+            if lead in ticket.leaders and not (ticket.failure or ticket.over):
+                member.recall(f"the stop of {leader.name}, which it must not outrun")
 
     def _start_again(self, targets: Sequence[float], least_s: float, ramp_s: float) -> None:
         """All is judged anew: limits and other motors may have changed during the wait."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from ioc.instruments.intervals import Interval
 from ioc.instruments.rules import Rule
-from ioc.instruments.watched import Box, Real
+from ioc.instruments.watched import Box, OwnReal, Real
 from ioc.motor import coordinates
 from ioc.motor.ticket import Ticket
 
@@ -69,3 +69,22 @@ def objection(rules: Sequence[Rule], tickets: Mapping[Real, Ticket]) -> str:
     sweeps = {real: track.between(-lag_s, total_s) for real, track in tracks.items()}
     concerned = (rule for rule in rules if not ends.keys().isdisjoint(rule.reals))
     return next(filter(None, (rule.objection(ends, sweeps, way) for rule in concerned)), "")
+
+
+def line_up(rules: Sequence[Rule], tickets: Mapping[Real, Ticket]) -> None:
+    """A motor that could not make its move alone trails those that could.
+
+    It starts after them and stops before them, so a cable that fails in between harms nothing.
+    """
+
+    def could_go_alone(real: Real, track: _Track) -> bool:
+        ends, sweeps = {real: track.end}, {real: track.between(0, track.takes_s)}
+        return not any(rule.objection(ends, sweeps) for rule in rules if real in rule.reals)
+
+    tracks = {real: _Track(real, t) for real, t in tickets.items() if isinstance(real, OwnReal)}
+    movers = {real: track for real, track in tracks.items() if track.takes_s}
+    if len(movers) > 1:
+        leaders = [tickets[real] for real, track in movers.items() if could_go_alone(real, track)]
+        for real in movers:
+            if tickets[real] not in leaders:
+                tickets[real].leaders = leaders

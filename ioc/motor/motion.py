@@ -162,6 +162,8 @@ class Motion(Part):
         if isinstance(step, Leg | Run):
             if not values.virtual:
                 self._bounds = Bounds(step, self._readback.status, self._drive.capabilities, now())
+            if self.planner.ticket:
+                self.planner.ticket.has_set_out()
             values.moving = True
             speed = coordinates.as_long(round(step.profile.steps_per_s))
             values.raw_velocity = speed if values.commanded_up else -speed

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
+from drivers.contract import Refused
 from ioc.channels.sender import Client, Put, Sender
 from ioc.motor import coordinates, derived, settings, speeds
 from ioc.motor.drive import Drive, Preparer
@@ -208,6 +209,11 @@ class Motor(Part):
     def searching(self) -> bool:
         """The controller's own search is under way."""
         return self._position.searching
+
+    async def await_leaders(self) -> None:
+        """For its drive, before each order to move. Raises `Refused`."""
+        if (ticket := self._motion.planner.ticket) and not await ticket.may_set_out():
+            raise Refused("the motor that must lead it has failed")
 
     def interrupt(self, shortfall: Shortfall) -> None:
         if not (self.redefining or self._motion.aborting):

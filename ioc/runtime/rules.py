@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
+from typing import TypeVar
 
 from ioc.config.instrument_model import MotorRef
 from ioc.config.model import Beamline
@@ -13,6 +14,8 @@ from ioc.instruments.watched import OTHER_IOC_S, Derived, OwnReal, Real
 from ioc.motor.motor import Motor
 from ioc.motor.ticket import Ticket
 from ioc.runtime.instrument import LiveInstrument
+
+T = TypeVar("T")
 
 
 def enforce(
@@ -52,13 +55,17 @@ def enforce(
             real.motor.guard(RuleGuard(real, [r for r in rules.values() if real in r.reals]))
     for convoy in (mover.convoy for instrument in instruments for mover in instrument.movers):
         if watched := {motor: reals[motor] for motor in convoy.members if motor in reals}:
-            convoy.judge = partial(_judge, list(rules.values()), watched)
+            convoy.judge = partial(_ask, course.objection, list(rules.values()), watched)
+            convoy.line_up = partial(_ask, course.line_up, list(rules.values()), watched)
             for real in watched.values():
                 real.convoys.append(convoy)
     return rules
 
 
-def _judge(
-    rules: list[Rule], reals: Mapping[Member, Real], tickets: Mapping[Member, Ticket]
-) -> str:
-    return course.objection(rules, {real: tickets[motor] for motor, real in reals.items()})
+def _ask(
+    question: Callable[[list[Rule], Mapping[Real, Ticket]], T],
+    rules: list[Rule],
+    reals: Mapping[Member, Real],
+    tickets: Mapping[Member, Ticket],
+) -> T:
+    return question(rules, {real: tickets[motor] for motor, real in reals.items()})

@@ -16,7 +16,6 @@ from ioc.motor.fields import Severity
 from ioc.motor.motor import PutError
 from tests.faults.test_unkind_world import step, within
 from tests.ioc.instruments.hutch import SLIT, hutch
-from tests.ioc.station import until
 
 HUTCH = (
     SLIT
@@ -125,19 +124,12 @@ class RuledHutch(RuleBasedStateMachine):
     @step(name=REAL, cut_power=st.booleans())
     async def mishap(self, name, cut_power):
         device = self.h[name].device
-        if device is self.h["a"].device and not cut_power:
-            await until(lambda: not self.one_blade_is_ahead(), timeout_s=None)
         if cut_power:
             device.power_cycle()
         device.faults.unplugged = not cut_power
         await asyncio.sleep(1.5)
         device.faults.unplugged = False
         self.tally["mishaps"] += 1
-
-    def one_blade_is_ahead(self):
-        """Of the other's start or stop. A cable pulled then leaves it beyond any rule's help."""
-        a, b = self.h("a", "b")
-        return a.stage.moving != b.stage.moving and not (a.DMOV or b.DMOV)
 
     async def repair(self):
         self.h.beamline.stop_all("the test")

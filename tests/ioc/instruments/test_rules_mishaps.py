@@ -83,6 +83,33 @@ async def test_a_slit_stops_if_its_leading_blade_never_gets_its_order(leader):
         assert centre.SEVR >= Severity.MAJOR
 
 
+STOPS = {
+    "no stop": None,
+    "the centre's STOP": lambda h: h["slit:X:CENTRE"].send(STOP=1),
+    "a new centre": lambda h: h["slit:X:CENTRE"].send(VAL=0),
+    "one blade's STOP": lambda h: h["a"].send(STOP=1),
+    "one blade's pause": lambda h: h["b"].send(SPMG="Pause"),
+    "STOP ALL": lambda h: h.beamline.stop_all("the test"),
+}
+
+
+@pytest.mark.parametrize("stop", STOPS)
+@pytest.mark.parametrize("target", [0.6, -0.6])
+async def test_blades_never_cross_whenever_their_cable_fails_in_a_start_or_a_stop(
+    stop, target, long_form
+):
+    for after_ms in range(0, 120, 1 if long_form else 7):
+        async with narrow_slit() as (h, _, centre, p, n):
+            centre.send(VAL=target)
+            if STOPS[stop]:
+                await until(lambda: abs(centre.RBV) > 0.02)
+                STOPS[stop](h)
+            await asyncio.sleep(after_ms / 1000)
+            p.device.faults.unplugged = True
+            await until(lambda: centre.SEVR == Severity.INVALID)
+            await until(lambda: not (p.stage.moving or n.stage.moving))
+
+
 async def test_a_blade_that_a_pulled_cable_leaves_to_run_alone_is_reported_at_every_stage():
     async with slit(OPEN, plus="s", minus="a") as (h, size, centre, p, n):
         clear = h.beamline.rules["clear"]
