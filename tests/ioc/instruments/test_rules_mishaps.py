@@ -98,8 +98,9 @@ STOPS = {
 async def test_blades_never_cross_whenever_their_cable_fails_in_a_start_or_a_stop(
     stop, target, long_form
 ):
-    for after_ms in range(0, 120, 1 if long_form else 7):
-        async with narrow_slit() as (h, _, centre, p, n):
+    for after_ms in range(0, 60 if STOPS[stop] else 120, 1 if long_form else 7):
+        async with narrow_slit() as (h, size, centre, p, n):
+            await size.put(VAL=0.19)  # now the leader has to turn round, which takes it longer
             centre.send(VAL=target)
             if STOPS[stop]:
                 await until(lambda: abs(centre.RBV) > 0.02)
