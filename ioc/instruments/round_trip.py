@@ -1,7 +1,6 @@
 """Whether a geometry's two directions undo each other, judged by samples."""
 
 import random
-import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -61,7 +60,8 @@ def _samples(limits: Sequence[Interval | None]) -> list[list[float]]:
 
 def _typical(points: Sequence[Sequence[float]]) -> list[float]:
     """A modest size for each column, so that a value near zero is not judged too finely."""
-    return [statistics.median_low(map(abs, column)) / 10 for column in zip(*points, strict=True)]
+    middle = (len(points) - 1) // 2
+    return [sorted(map(abs, column))[middle] / 10 for column in zip(*points, strict=True)]
 
 
 def _close(these: Sequence[float], those: Sequence[float], sizes: Sequence[float]) -> bool:

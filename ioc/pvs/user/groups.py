@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 from caproto import ChannelData
-from caproto.asyncio.server import AsyncioAsyncLayer
 
 from ioc.channels.channel import Channel
 from ioc.channels.door import Door
@@ -34,6 +33,9 @@ SHUTDOWN_WAIT_S = 5.0
 
 class _UserGroup(Group):
     def __init__(self, config: GroupConfig, beamline: Beamline, links: PvLinks) -> None:
+        from caproto.asyncio.server import AsyncioAsyncLayer  # most IOCs never need it
+
+        self._async_layer = AsyncioAsyncLayer
         self.runner = Runner(f"groups.{config.name}")
         self._reach = Pvs(beamline.prefix, links, self.runner)
         folder = beamline.source.parent
@@ -71,7 +73,7 @@ class _UserGroup(Group):
         self._reach._start()
         # What caproto's own examples give to `run` as its `startup_hook`.
         if hook := getattr(self.own, "__ainit__", None):
-            self.runner.run("__ainit__", _call(hook))
+            self.runner.run("__ainit__", self._call(hook))
         self._run_hooks("startup")
         self._run_hooks("scan")
 
@@ -86,7 +88,7 @@ class _UserGroup(Group):
     def _run_hooks(self, kind: str) -> None:
         for name, data in self._with_fields():
             if hook := getattr(data, f"server_{kind}", None):
-                self.runner.run(f"the {kind} hook of {name}", _call(hook))
+                self.runner.run(f"the {kind} hook of {name}", self._call(hook))
 
     def _with_fields(self) -> Iterator[tuple[str, ChannelData]]:
         for name, data in list(self.own.pvdb.items()):
@@ -94,9 +96,8 @@ class _UserGroup(Group):
             for field, field_data in getattr(data, "fields", {}).items():
                 yield f"{name}.{field}", field_data
 
-
-async def _call(hook: Callable[..., Any]) -> None:
-    await hook(AsyncioAsyncLayer())
+    async def _call(self, hook: Callable[..., Any]) -> None:
+        await hook(self._async_layer())
 
 
 class UserGroups:

@@ -109,6 +109,13 @@ def test_toml_does_not_import_lark(tmp_path):
     assert "lark" not in modules
 
 
+def test_serving_imports_nothing_that_only_some_beamlines_need():
+    code = "import sys, ioc.cli.run; print(*sys.modules)"
+    modules = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "ioc.cli.serve" in modules
+    assert not modules & {"lark", "rich", "can", "p4p", "caproto.asyncio", "decimal"}
+
+
 @pytest.mark.parametrize("substitutions", [False, True])
 def test_the_benchmark_runs(substitutions):
     assert load_seconds(20, substitutions=substitutions) > 0
