@@ -12,7 +12,8 @@ from drivers.sim.device import Device, Medium
 
 
 class SerialDevice(Device):
-    request_end: ClassVar[int]  # the last byte of a request, so that faults count by the message
+    # The last byte of a request, so that faults count by the message. None: each write is one.
+    request_end: ClassVar[int | None] = None
     wire: "Wire"
     _damage_in: int | None = None  # how many more writes of this request arrive whole
 
@@ -40,7 +41,7 @@ class SerialDevice(Device):
     def hear(self, data: bytes) -> None:
         if not self.reachable:
             return
-        faults, ends = self.faults, data[-1] == self.request_end
+        faults, ends = self.faults, self.request_end in (None, data[-1])
         if self._damage_in is None:
             self._damage_in = faults.rng.randrange(6) if faults.strikes(faults.loss_rate) else -1
         if self._damage_in == 0 or (ends and self._damage_in > 0):

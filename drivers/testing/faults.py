@@ -216,4 +216,4 @@ async def test_no_move_goes_wrong_on_a_bad_line(pair, long_form):
             assert status.position == near(r, r.stage.position)
             assert r.stage.travel - travel <= abs(target - start) + slack
         assert r.controller.link.health.errors > 0
-    assert failures <= 0.05 * moves
+    assert failures <= 0.05 * moves, "if a move has no answer, find out whether it was taken"

@@ -120,6 +120,17 @@ async def test_loss_counts_by_the_request_however_it_is_written(pieces):
     assert whole == pytest.approx(800, abs=40)
 
 
+async def test_with_no_last_byte_each_write_is_a_request():
+    class Binary(Parrot):
+        request_end = SerialDevice.request_end
+
+    wire, _ = await wired(device := Binary())
+    device.faults.loss_rate = 0.2
+    for _ in range(1000):
+        await ask(wire, b"\xa5\x01")
+    assert sum(data == b"\xa5\x01" for _, data in device.heard) == pytest.approx(800, abs=40)
+
+
 async def test_replies_are_lost_or_garbled_at_the_loss_rate():
     _, received = await wired(device := Parrot())
     device.faults.loss_rate = 0.2
