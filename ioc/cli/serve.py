@@ -24,6 +24,7 @@ from ioc.motor.motor import READ_ALARM_S
 from ioc.motor.values import Values
 from ioc.pva import new_server
 from ioc.pvs.names import serve_all, settle
+from ioc.pvs.user.leftovers import exit_despite_leftovers
 from ioc.runtime.beamline import LiveBeamline
 from ioc.state.keeper import Keeper
 from ioc.state.location import open_store
@@ -110,6 +111,8 @@ async def _serve(
             await pva.close()
         await server.close()
         await server.door.close()
+    if config.groups:
+        exit_despite_leftovers()
 
 
 def _origin(store: Store) -> str:

@@ -13,7 +13,7 @@ from ioc.channels.values import Kind
 from tests.ca_env import free_port
 from tests.ioc.ca.rig import Rig, serving
 from tests.ioc.groups.hosts import site, visit
-from tests.server import ROOT, motorioc, serve
+from tests.server import PATIENCE_S, ROOT, motorioc, serve
 
 STAGE = """put_log = "puts.log"
 [controllers.c]
@@ -86,3 +86,35 @@ def test_run_refuses_a_bad_argument_with_no_traceback():
     done = motorioc("run", site("class Own(PVGroup): pass", args="{ speed = 1 }"))
     assert done.returncode == 1
     assert done.stderr.endswith("ioc.toml:5: groups.g.args.speed: Own takes no such argument\n")
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        "threading.Thread(target=time.sleep, args=(600,)).start()",
+        "await asyncio.to_thread(time.sleep, 600)",
+        "await deaf()",
+    ],
+)
+def test_what_a_group_leaves_running_does_not_keep_the_ioc_from_exiting(work):
+    code = f"""
+    import contextlib, threading
+    from ioc.pvs.user import groups, leftovers
+
+    groups.CANCEL_WAIT_S = groups.SHUTDOWN_WAIT_S = leftovers.WAIT_S = 0.1
+
+    async def deaf():
+        while True:
+            with contextlib.suppress(BaseException):
+                await asyncio.sleep(1)
+
+    class Own(PVGroup):
+        async def __ainit__(self, async_lib):
+            print("begun", flush=True)
+            {work}
+    """
+    with serve("run", site(code)) as ioc:
+        ioc.wait_for("begun")
+        ioc.process.terminate()
+        assert ioc.process.wait(PATIENCE_S) == 0
+        assert "exiting without it" in ioc.output
