@@ -30,6 +30,7 @@ from drivers.slcan.protocol import (
     Status,
 )
 from drivers.slcan.servo import Servo
+from drivers.slcan.switch_watch import BOTH_ACTIVE, SwitchWatch
 
 # What the driver must know, and so reads from the board if it is not configured.
 NEEDED = ("in_position_window", "in_position_time", "limit_switches")
@@ -152,8 +153,12 @@ class SlcanAxis(Axis):
             self._hint(TOO_GENTLE if min(speed, ramp) < CREEP else "")
         # Time enough for the slowest leg to get up to speed, and further than dither goes.
         still_s += 2.5 * (self._servo.window + 1) / slowest
-        search = Search(mode + (direction > 0), repeatable=mode is not Calibration.INDEX)
-        search.unvouched = bool(await self._servo.checked_flags() & Status.CALIBRATED)
+        flags = await self._servo.checked_flags()
+        if (switches := flags & self._servo.heeded_switches) == LOW | HIGH:
+            raise Refused(BOTH_ACTIVE)
+        watch = SwitchWatch(switch, profile, switches, self._servo.position or 0)
+        search = Search(mode + (direction > 0), mode is not Calibration.INDEX, watch)
+        search.unvouched = bool(flags & Status.CALIBRATED)
         motion = Motion(steps_per_s=profile.steps_per_s, home_still_s=still_s, search=search)
         await self._servo.start(Command.CA, search.mode, motion)
 

@@ -82,6 +82,10 @@ class Monitor:
         else:
             await self._board.check_marker(MARKER_EVERY_S)
         motion.last = reading
+        if motion.search and motion is servo.motion and servo.flags != UNREAD:
+            switches = servo.flags & servo.heeded_switches
+            if reason := motion.search.watch.breach(switches, reading, self._dither(HOLDING)):
+                await servo.give_up(reason)
         flags, settling = servo.flags, motion.settling
         # After a mere stop, a large error may be no more than the way that it takes to brake.
         watched = servo.motion and (servo.stall or not motion.halted)

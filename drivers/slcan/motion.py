@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from drivers.clock import now
 from drivers.slcan.board import Board
 from drivers.slcan.protocol import Command
+from drivers.slcan.switch_watch import SwitchWatch
 from drivers.slcan.transport import Reading
 
 FLAGS_LAG_S = 0.1  # the status word may not show a move that has only just been accepted
@@ -22,6 +23,7 @@ class Search:
 
     mode: int
     repeatable: bool  # a second one from its end comes back to the same place
+    watch: SwitchWatch
     unvouched: bool = False  # `cal` was set before it, and has not been seen clear
     ends: list[int] = field(default_factory=list)
 

@@ -217,9 +217,12 @@ class Servo:
             await self.lock_out(f"{reason}, {when}")
         else:
             self.power.note_trip()
-            self.stall = f"{reason}; the next move clears this"
-            with stop_urgency():
-                await self._halt()
+            await self.give_up(f"{reason}; the next move clears this")
+
+    async def give_up(self, reason: str) -> None:
+        self.stall = reason
+        with stop_urgency():
+            await self._halt()
 
     async def lock_out(self, reason: str) -> None:
         self.motion, self.homed, self.stall, self.flags = None, False, "", UNREAD

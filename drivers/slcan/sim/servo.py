@@ -40,6 +40,7 @@ class Assumptions:
     calibration_clears_cal: bool = True
     calibration_zeroes_counter: bool = False
     inpos_during_calibration: bool = False
+    calibration_heeds_switches: bool = True  # the one that it does not seek
     whole_sixteenths: bool = False  # of scv and sca, for leaving a switch
     switch_ends_mode: bool = False  # as st does
     distance_wraps: bool = False  # it has the counter's 26 bits
@@ -183,6 +184,8 @@ class Servo:
 
         def leave_switch() -> None:
             edge = stage.high_switch - 1 if direction > 0 else stage.low_switch + 1
+            if direction in self.stuck_switches:
+                edge = -direction * math.inf
             self._seek(-direction, edge, 16, self._found if mode < 2 else creep_to_index)
 
         def creep_to_index() -> None:
@@ -196,6 +199,8 @@ class Servo:
     def _seek(self, direction: int, mark: float, slower: int, then: Callable[[], None]) -> None:
         """Run until `mark`, stop dead and go on with `then`. A switch on the way ends it all."""
         switch = self._trip()[direction > 0]
+        if slower > 1 and not self.assumed.calibration_heeds_switches:
+            switch += direction * OVERTRAVEL
         reached = self._stage.position * direction <= mark * direction <= switch * direction
         edge = mark if reached else switch
 

@@ -20,6 +20,7 @@ from tests.drivers.rig import rig
 from tests.drivers.slcan.helpers import (
     FAST,
     INVALID,
+    MAJOR,
     SLOW,
     board,
     cycle_power,
@@ -235,6 +236,58 @@ async def test_a_search_for_an_index_that_never_comes_is_bounded(tmp_path, via):
         await m.put(HOMF=1)
         assert "found nothing" in m.message
         assert 2000 <= site.stage.position < 2300
+
+
+@on_both
+@pytest.mark.parametrize("mode", ["switch", "switch_index", "index"])
+async def test_a_search_with_both_switches_active_is_refused(tmp_path, via, mode):
+    site = site_with(tmp_path, via, calibration_heeds_switches=False)
+    site.device.servo.stuck_switches |= {-1, 1}
+    async with site.ioc(parameters={"home_mode": mode}) as m:
+        await m.put(HOMF=1)
+        assert (m.SEVR, site.stage.travel) == (MAJOR, 0)
+        assert "both limit switches are active" in m.message
+
+
+@on_both
+@pytest.mark.parametrize("flagged", [True, False])
+@pytest.mark.parametrize(("field", "side"), [("HOMF", 1), ("HOMR", -1)])
+async def test_backing_off_a_broken_switch_ends_at_the_other(tmp_path, via, field, side, flagged):
+    site = site_with(tmp_path, via, calibration_heeds_switches=False, calibration_sets_move=flagged)
+    site.stage.low_switch, site.stage.high_switch = -300, 300
+    site.device.servo.stuck_switches.add(side)
+    async with site.ioc(parameters={"home_mode": "switch"}, HVEL=2) as m:
+        await m.put(**{field: 1})
+        assert (m.SEVR, m.CNEN, m.RRBV) == (MAJOR, 1, site.stage.position)
+        assert 300 <= -side * site.stage.position < 330
+        assert "both limit switches are active" in m.message
+
+
+@on_both
+async def test_backing_off_a_broken_switch_is_bounded_with_no_other(tmp_path, via):
+    site = site_with(tmp_path, via)
+    site.device.servo.stuck_switches.add(1)
+    parameters = {"home_mode": "switch", "limit_switches": "high"}
+    async with site.ioc(parameters=parameters, HVEL=0.5) as m:
+        await m.put(HOMF=1)
+        assert (m.SEVR, site.stage.moving) == (MAJOR, False)
+        assert -2700 < site.stage.position < -2500
+        assert "high switch is still active" in m.message
+
+
+@on_both
+async def test_a_search_ends_at_the_switch_behind_it_unless_it_began_there(tmp_path, via):
+    site = site_with(tmp_path, via)
+    site.stage.low_switch, site.stage.high_switch = 200, 1000
+    async with site.ioc(parameters={"home_mode": "switch"}, HVEL=0.5) as m:
+        await m.put(HOMF=1)
+        assert (m.SEVR, site.stage.position) == (0, 999)
+        m.send(HOMR=1)
+        await until(lambda: site.stage.position < 800)
+        site.device.servo.stuck_switches.add(1)
+        await m.rest()
+        assert (m.SEVR, site.stage.position > 700) == (MAJOR, True)
+        assert "swapped" in m.message
 
 
 @on_both
