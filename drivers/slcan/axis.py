@@ -171,8 +171,9 @@ class SlcanAxis(Axis):
     async def set_position(self, position: int) -> None:
         if abs(position) > MAX_POSITION:
             raise Refused(f"{position} is outside the counter's range, ±{MAX_POSITION}")
-        if 0 < (given := abs(await self._servo.set_position(position))) <= FARTHEST_RETURN:
-            speed = max(given / RETURN_S, CREEP * STEPS_PER_S)
+        position, given = await self._servo.set_position(position)
+        if 0 < abs(given) <= FARTHEST_RETURN:
+            speed = max(abs(given) / RETURN_S, CREEP * STEPS_PER_S)
             with suppress(Refused):  # it then stays where it is, with a true count
                 await self.move(position, Profile(speed, 10 * speed))
                 while (await self.status()).moving:

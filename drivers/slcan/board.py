@@ -35,9 +35,15 @@ class Board:
         self.writing = asyncio.Lock()  # several settings share the configuration word
         self.sign_of_use = ""  # what, at the last `connect`, spoke against a plain restart
         self._marked = False
+        self._found_fresh = False
         self._restarted = False
         self._marker_read_at = -math.inf
         self._runs_program = False
+
+    @property
+    def awaits_restore(self) -> bool:
+        """Whether it was found as a restart leaves it, and has not been marked since."""
+        return self._found_fresh and not self._marked
 
     async def confirmed(
         self, command: Command, value: int = 0, *, first: Reading | None = None, quick: bool = False
@@ -114,6 +120,7 @@ class Board:
         if found != MARKER:
             self.sign_of_use = await self._find_sign_of_use(found)
             await self.write(Command.SPARAMC, DISTURBED if self.sign_of_use else CONNECTED)
+        self._found_fresh = found != MARKER and not self.sign_of_use
         self._marked = self._restarted = False
         return found == MARKER
 

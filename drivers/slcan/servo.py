@@ -169,13 +169,17 @@ class Servo:
         else:
             await self.stop()
 
-    async def set_position(self, position: int) -> int:
-        """Return how far from it the loop has caught a stage that gave while it had no current."""
+    async def set_position(self, position: int) -> tuple[int, int]:
+        """Return the count of the place where the stage was, and how far from there the loop has
+        caught it, if it gave while it had no current.
+        """
         await self._board.check_marker()
         await self._require_still(True)
         before = await self._board.confirmed(Command.RP, quick=True)
         if before.value == position:
-            return 0
+            return position, 0
+        if self._board.awaits_restore and abs(before.value) <= self.window + 1:
+            position += before.value  # a saved count is that of the place where the power returned
         held = bool(self.flags & HOLDING) or self.power.loop is Loop.OWED
         self.position, self.motion, self.flags = None, None, UNREAD
         self.drift.rests_at(None)
@@ -187,7 +191,7 @@ class Servo:
                 await self.power.close()
         self.position = position + given
         await self._board.check_marker()
-        return given if held else 0
+        return position, given if held else 0
 
     async def checked_flags(self) -> int:
         """Read the status word, and see to it that the loop is as it should be."""

@@ -115,6 +115,22 @@ async def test_every_plain_power_cycle_restores(tmp_path, via):
 
 
 @on_both
+@pytest.mark.parametrize("spring", [0, 5])
+async def test_a_restore_keeps_what_the_encoder_has_counted_since_power_on(tmp_path, via, spring):
+    site, parameters = site_with(tmp_path, via), {"in_position_window": 50}
+    async with site.ioc(parameters=parameters) as m:
+        await m.put(VAL=1)
+        await asyncio.sleep(2)
+    site.device.power_cycle()
+    await asyncio.sleep(1)
+    site.device.assumed = Assumptions(springs_back=spring)
+    site.stage.push_to(970)
+    async with site.ioc(parameters=parameters) as m:
+        await asyncio.sleep(2)
+        assert (m.RRBV, site.stage.position, m.SEVR) == (970, 970, 0)
+
+
+@on_both
 async def test_the_released_marker_and_state_carry_over(tmp_path, via):
     site = site_with(tmp_path, via)
     site.state.mkdir()
