@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 
 from ioc.config.macros import faults, unmarked
-from ioc.config.model import Beamline
+from ioc.config.model import AxisConfig, Beamline
 from ioc.config.problems import Report
 from ioc.config.written import Item, Written
 from ioc.motor.fields import linked_pv
@@ -31,7 +31,8 @@ _ESCAPE_OR_UNSAFE = re.compile(r'\\.|["\t]')
 def others_database(beamline: Beamline) -> tuple[str, list[str]]:
     """Return the text and notes about it, or raise `ConfigError` for undefined macros."""
     report, lines = Report(), [_HEAD, *(f"{unmarked(table)}\n" for table in beamline.breaktables)]
-    axes = {name: axis.name for axis in beamline.axes for name in (axis.name, *axis.aliases)}
+    every = _every_axis(beamline)
+    axes = {name: axis.name for axis in every for name in (axis.name, *axis.aliases)}
     read_by_axes = _read_by_axes(beamline)
     needs: Counter[str] = Counter()
     warnings: list[str] = []
@@ -70,11 +71,18 @@ def _need(record: Written) -> str:
     return unmarked(record.get("DTYP")) if record.needs_driver else ""
 
 
+def _every_axis(beamline: Beamline) -> tuple[AxisConfig, ...]:
+    virtual = (axis for instrument in beamline.instruments for axis in instrument.axes)
+    return (*beamline.axes, *beamline.soft_axes, *virtual)
+
+
 def _read_by_axes(beamline: Beamline) -> dict[str, set[str]]:
     """The flags of the links by which axes read each record."""
     flags: dict[str, set[str]] = {}
-    for axis in beamline.axes:
-        for field in ("SDIS", "RDBL") if axis.fields.get("URIP") else ("SDIS",):
+    # A soft motor only monitors its RDBL, in a C IOC too.
+    with_encoder = {axis.name for axis in beamline.axes if axis.fields.get("URIP")}
+    for axis in _every_axis(beamline):
+        for field in ("SDIS", "RDBL") if axis.name in with_encoder else ("SDIS",):
             link = str(axis.fields.get(field, ""))
             flags.setdefault(linked_pv(link).partition(".")[0], set()).update(link.split()[1:])
     return flags

@@ -85,6 +85,34 @@ def test_others_names_the_links_that_would_move_an_axis_anew(check, record, note
     assert [note in line for line in notes] == [True] if note else notes == []
 
 
+@pytest.mark.parametrize("axis", ["soft", "slit:X:SIZE", "old_gap"])
+def test_others_treats_a_soft_or_virtual_axis_as_any_other(check, axis):
+    records = f"""
+        record(motor, a) {{ field(OUT, "@asyn(rack,0)") }}
+        record(motor, b) {{ field(OUT, "@asyn(rack,1)") }}
+        record(motor, soft) {{
+            field(DTYP, "Soft Channel") field(OUT, "a PP") field(SDIS, "door PP")
+            field(URIP, 1) field(RRES, 1) field(RDBL, "sum PP")
+        }}
+        record(calc, door) record(calc, sum)
+        record(ao, sync) {{ field(OUT, "{axis}.VAL NPP") }}
+        record(bo, poke) {{ field(FLNK, "{axis}") }}
+    """
+    write("m.db", records)
+    toml = """
+        controllers.rack = { type = "smsipc", url = "/dev/ttyS9" }
+        instruments.slit = { type = "slit", x_plus = "a", x_minus = "b" }
+        axes."slit:X:SIZE".aliases = ["old_gap"]
+        load = [{ file = "m.db" }]
+    """
+    status, _, err = check(write("m.toml", toml), "--others", "rest.db")
+    assert (status, f"sync.OUT writes {axis}.VAL without PP" in err) == (0, True), err
+    rest = " ".join(Path("rest.db").read_text().split())
+    assert f'field(FLNK, "{axis}.PROC")' in rest
+    assert 'record(calc, "door") { field(SCAN, ".1 second") }' in rest
+    assert 'record(calc, "sum") { }' in rest  # a soft motor only monitors its readback
+
+
 def test_errors_go_to_stderr_with_status_1(check):
     write("m.db", 'record(motor, "$(P)") {\nfield(VELO, "$(V)") }')
     errors = "m.db:1: $(P): undefined macro\nm.db:2: $(V): undefined macro\n"
