@@ -144,9 +144,10 @@ class Motor(Part):
         """`by` is the client that wrote the stop. It fails every request but that client's own."""
         self._puts.stop(why, by)
 
-    def set_able(self, disabled: bool) -> None:
+    def set_able(self, disabled: bool, by: Client) -> None:
         """Bar or allow both puts and motion, as the motor module's `_able` record does."""
         values = self.values
+        self._puts.supersede(by, ("DISP", "DISA"))
         values.puts_disabled = disabled
         if not values.interlock:
             values.disable_input = values.disable_value if disabled else not values.disable_value

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from weakref import WeakSet
 
@@ -105,6 +105,10 @@ class Puts(Part):
         except QueueFull as error:
             reached.set_exception(error)
         return reached
+
+    def supersede(self, client: Client, fields: Collection[str]) -> None:
+        """It is setting these by another PV, at once. Its earlier puts must not undo that."""
+        self._turns.drop(lambda turn: turn.client is client and turn.field in fields)
 
     def stop(self, why: str, by: Client | None = None) -> None:
         for callback in self.on_stop:

@@ -184,7 +184,7 @@ class MotorPvs(Group):
             Kind.ENUM,
             int(self._values.barred),
             choices=("Enable", "Disable"),
-            put=lambda value, _: self._motor.set_able(bool(value)),
+            put=lambda value, put: self._motor.set_able(bool(value), put.sender.client),
             timestamp=self._last_change("DISP", "DISA", "DISV"),
         )
 

@@ -67,6 +67,17 @@ async def test_a_move_waits_for_the_drivers_parameter_that_was_sent_before_it():
         assert client["m1:CardMax"] == 900
 
 
+@pytest.mark.parametrize(
+    ("puts", "barred"),
+    [("DISP=0 DISA=0 m1_able=Disable", 1), ("DISP=1 m1_able=Enable", 0)],
+)
+async def test_able_is_not_undone_by_the_puts_that_it_overtakes(puts, barred):
+    async with visit() as client:
+        client.send(f"CNEN=1 {puts}")  # the rest wait until the controller has been told
+        await client.stage_at_last()
+        assert [client[name] for name in ("m1_able", "DISP", "DISA")] == [barred] * 3
+
+
 async def test_stop_drops_the_queued_motion_and_nothing_else():
     async with visit() as client:
         client.start("VAL", 3)
