@@ -211,7 +211,7 @@ def _read_fields(table: Table, draft: Draft) -> dict[str, Given]:
                 parsed = _parse_field(field, value, live)
             except ValueError as error:
                 like = nearest(value, field.choices) if isinstance(value, str) else None
-                table.error(name, str(error), like)
+                table.error(name, str(error), None if like == value else like)
                 draft.sound = False
             else:
                 fields[name] = Given(parsed, table.place(name), table.key(name))

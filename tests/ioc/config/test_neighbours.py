@@ -112,6 +112,11 @@ def test_a_key_is_suggested_only_where_one_is_close(key, nearest):
     assert problem_of(site("", f"[axes.m]\n{key} = 1")).nearest == nearest
 
 
+def test_a_choice_that_cannot_be_set_is_not_suggested_in_its_own_place():
+    problem = problem_of(site("", '[axes.m]\nSCAN = "1 second"'))
+    assert ("cannot be set" in str(problem), problem.nearest) == (True, None)
+
+
 def test_what_base_lacks_is_guarded_and_nothing_is_left_out():
     records = """
         record(busy, "b") { field(DESC, "Busy") }
