@@ -9,6 +9,7 @@ from ioc.motor.fields import Severity
 from tests.drivers.pairs import PAIRS
 from tests.faults.restarts import Site
 from tests.ioc.station import Motor, motor, until
+from tests.opi.phoebus import demo_widgets
 
 EACH = pytest.mark.parametrize("pair", PAIRS)
 
@@ -73,6 +74,11 @@ async def test_an_undelivered_stop_is_said_until_it_is_delivered(pair):
         await until(lambda: not m.live.motor.may_be_moving and m.DMOV, timeout_s=5)
         assert not m.stage.moving
         assert "may still" not in m.message
+
+
+def test_the_overview_counts_the_axes_that_may_still_be_moving():
+    shown = [w for w in demo_widgets() if w.file == "overview.bob" and "DEMO:uncertain" in w.pvs]
+    assert {w["on_label"] for w in shown} == {"", "may be moving"}  # the number, and its lamp
 
 
 async def test_an_axis_that_was_at_rest_is_not_said_to_be_moving():
