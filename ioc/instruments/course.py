@@ -18,12 +18,13 @@ class _Track:
 
     def __init__(self, real: Real, ticket: Ticket) -> None:
         values, self._real = real.values, real
-        self.start, self.end = values.readback, real.nearest_step(ticket.target)
+        self.start, self.end = values.readback, real.end_for(ticket.target)
         self._backlash = values.backlash * coordinates.direction(values) * (self.start != self.end)
         self._speed = real.speed_at(ticket.speed, ticket.ramp_s)
         self.takes_s = abs(self.end - self.start) / self._speed
+        pace, ramp_s = real.pace(), real.ramp_at(ticket.speed, ticket.ramp_s)
         # The third poll keeps a sample that is merely late from counting as out of step.
-        self.lag_s = real.lag_s + real.poll_s + real.ramp_at(ticket.ramp_s) * bool(self.takes_s)
+        self.lag_s = pace.lag_s + pace.poll_s + ramp_s * bool(self.takes_s)
         # With FRAC its first leg ends so far from the target, and its retries take their own time.
         self._miss = (values.fraction - 1) * (self.end - self.start)
 

@@ -204,7 +204,11 @@ class RuleGuard:
     """Stands before the moves of one of our motors. This is a record's `Guard`."""
 
     def __init__(self, real: Real, rules: Sequence[Rule]) -> None:
-        self.lag_s, self._real, self._rules = real.lag_s, real, rules
+        self._real, self._rules = real, rules
+
+    @property
+    def lag_s(self) -> float:
+        return self._real.pace().lag_s
 
     @property
     def in_force(self) -> str:

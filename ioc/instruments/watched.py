@@ -1,13 +1,13 @@
 """Where the motors of a rule are, and where they may get to before they rest."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 from ioc.instruments.intervals import Interval
 from ioc.instruments.kinematics import Kinematics
 from ioc.instruments.members import Member, tolerance
-from ioc.motor import coordinates
+from ioc.motor import coordinates, speeds
 from ioc.motor.fields import Severity
 from ioc.motor.motor import Motor
 from ioc.motor.steps import Cause, Phase, Shortfall
@@ -18,21 +18,27 @@ if TYPE_CHECKING:
     from ioc.instruments.convoy import Convoy
 
 ANYWHERE = (-math.inf, math.inf)
-COMMAND_S = 0.03  # for an order to reach a controller
-OTHER_IOC_S = 0.25  # for it to notice, and to tell us
 # The bits of MIP for a jog, a search, and motion from outside: none has a target.
 _AIMLESS = 0x1 | 0x2 | 0x8 | 0x10 | 0x1000 | Phase.EXTERNAL.value
 
 Box = Mapping["Real", Interval]
 
 
+class Pace(NamedTuple):
+    poll_s: float = 0.25  # for another IOC to notice, and to tell us
+    command_s: float = 0.03  # for an order to reach a controller
+
+    @property
+    def lag_s(self) -> float:
+        """It takes two samples to see that a motor stands; then the others must be told to stop."""
+        return 2 * self.poll_s + self.command_s
+
+
 class Real:
     """A motor that is not made of others. This is one in another IOC, known by its fields."""
 
-    def __init__(self, member: Member, poll_s: float = OTHER_IOC_S) -> None:
-        self.member, self.values = member, member.values
-        # It takes two samples to see that it stands; then the others must be told to stop.
-        self.poll_s, self.lag_s = poll_s, 2 * poll_s + COMMAND_S
+    def __init__(self, member: Member, pace: Callable[[], Pace] = Pace) -> None:
+        self.member, self.values, self.pace = member, member.values, pace
         self.convoys: list[Convoy] = []
         self._heading: tuple[float, ...] = ()
 
@@ -86,7 +92,8 @@ class Real:
         if not (ticket := self._ticket):
             return None
         here, speed = self.values.readback, self.speed_at(ticket.speed, ticket.ramp_s)
-        reach = speed * (self.poll_s + COMMAND_S + self.ramp_at(ticket.ramp_s) / 2)
+        pace, ramp_s = self.pace(), self.ramp_at(ticket.speed, ticket.ramp_s)
+        reach = speed * (pace.poll_s + pace.command_s + ramp_s / 2)
         there = min(max(self.nearest_step(ticket.target), here - reach), here + reach)
         return min(here, there), max(here, there)
 
@@ -95,10 +102,14 @@ class Real:
         steps = coordinates.to_steps(values, coordinates.to_dial(values, target))
         return coordinates.to_user(values, steps * values.step_size)
 
+    def end_for(self, target: float) -> float:
+        """Where it comes to, if it is sent there from rest."""
+        return self.nearest_step(target)
+
     def speed_at(self, speed: float, ramp_s: float) -> float:
         return speed
 
-    def ramp_at(self, ramp_s: float) -> float:
+    def ramp_at(self, speed: float, ramp_s: float) -> float:
         return max(ramp_s, self.values.ramp_s)
 
     def interrupt(self, reason: str) -> None:
@@ -113,8 +124,8 @@ class Real:
 class OwnReal(Real):
     """One of this IOC, which knows its own plans."""
 
-    def __init__(self, motor: Motor, poll_s: float) -> None:
-        super().__init__(motor, poll_s)
+    def __init__(self, motor: Motor, pace: Callable[[], Pace] = Pace) -> None:
+        super().__init__(motor, pace)
         self.motor = motor
 
     @property
@@ -131,11 +142,18 @@ class OwnReal(Real):
         positions = self.motor.itinerary
         return self.around(*positions) if positions else ANYWHERE
 
+    def end_for(self, target: float) -> float:
+        here = self.values.readback
+        stays = abs(target - here) < self.values.target_deadband
+        return here if stays else self.nearest_step(target)
+
     def speed_at(self, speed: float, ramp_s: float) -> float:
         return self.motor.speed_at(speed, ramp_s)
 
-    def ramp_at(self, ramp_s: float) -> float:
-        return ramp_s
+    def ramp_at(self, speed: float, ramp_s: float) -> float:
+        """A controller may be unable to make a ramp as steep as it is asked to."""
+        run = self.motor.drive.quantise(speeds.ramped(self.values, speed, ramp_s))
+        return max(ramp_s, (run.steps_per_s - run.start_steps_per_s) / run.steps_per_s2)
 
     def interrupt(self, reason: str) -> None:
         self.motor.interrupt(Shortfall(Cause.LIMIT, f"Stopped by {reason}"))

@@ -16,7 +16,7 @@ SEEN = (10, 30.0)
 
 
 class Bounds:
-    """Of one step, from the moment at which the controller has accepted it."""
+    """Of one step, from the moment at which it is taken to have begun."""
 
     def __init__(self, step: Leg | Run, start: AxisStatus, can: Capabilities, time: float) -> None:
         self._step, self._start, self._can, self._began = step, start, can, time
@@ -59,6 +59,12 @@ class Bounds:
         cruising = self._braking < made < self._reach - self._braking - self._slack
         return cruising and status.position == last.position and due > 4
 
+    @property
+    def spent_at(self) -> float:
+        """When a search will have gone its whole travel, if no sample shows it to be slower."""
+        left = self._reach + self._braking - self._travelled
+        return self._seen_at + left / self._step.profile.steps_per_s
+
     def breach(self, status: AxisStatus, time: float) -> str:
         """Take a sample, and say why the motion must be stopped, if it must."""
         self._note(status)
@@ -67,7 +73,7 @@ class Bounds:
         if not status.moving or status.settling:
             return ""
         speed, unseen_s = self._step.profile.steps_per_s, time - self._seen_at
-        if self._searching and self._travelled + speed * unseen_s > self._reach + self._braking:
+        if self._searching and time > self.spent_at:
             beyond = isinstance(self._step, Run) and self._step.beyond
             return str(beyond or self._hinted("Homing has found nothing within home_travel"))
         if (still_s := self._seen_at - self._marked_at) > self._patience_s:

@@ -14,7 +14,9 @@ CLOSE_ENOUGH = 0.001  # of the way, by which a jog may end short of what it must
 
 
 class Guard(Protocol):
-    lag_s: float  # from something happening until a stop for it has reached the controller
+    @property
+    def lag_s(self) -> float:
+        """From something happening until a stop for it has reached the controller."""
 
     @property
     def in_force(self) -> str:

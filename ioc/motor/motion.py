@@ -5,6 +5,7 @@ IDLE -> JOGGING | HOMING | DEFINING | EXTERNAL -> IDLE
 any  -> STOPPING -> IDLE, PAUSED, or the first step of the next plan
 """
 
+import asyncio
 from collections.abc import Callable
 from enum import Enum, auto
 
@@ -41,7 +42,8 @@ class Motion(Part):
         self.planner = Planner(state)
         self._job = Job.NONE
         self._plan: Plan = iter(())
-        self._bounds: Bounds | None = None  # of the step, once the controller has accepted it
+        self._bounds: Bounds | None = None  # of the step, once it may be under way
+        self._deadline: asyncio.TimerHandle | None = None
         self._goals: list[float] = []  # on the dial: all that the drive was told since it rested
         self._shortfall: Shortfall | None = None
         self._on_finish: list[Callable[[Shortfall | None], None]] = []
@@ -157,11 +159,16 @@ class Motion(Part):
         self._enter(Phase.EXTERNAL)
         self._drive.follow()
 
+    def ordered(self) -> None:
+        """The step goes out now. The controller may obey it long before it is heard to."""
+        if isinstance(self.step, Run) and self.step.beyond:
+            self._bound(self.step)
+
     def started(self) -> None:
         step, values = self.step, self._values
         if isinstance(step, Leg | Run):
-            if not values.virtual:
-                self._bounds = Bounds(step, self._readback.status, self._drive.capabilities, now())
+            if not (values.virtual or self._bounds):
+                self._bound(step)
             if self.planner.ticket:
                 self.planner.ticket.has_set_out()
             values.moving = True
@@ -195,6 +202,24 @@ class Motion(Part):
                 self.planner.check_jog(self._values.jog_direction)
             except Shortfall as shortfall:
                 self.abort(shortfall)
+        self._time_search()
+
+    def _bound(self, step: Leg | Run) -> None:
+        self._bounds = Bounds(step, self._readback.status, self._drive.capabilities, now())
+        self._time_search()
+
+    def _time_search(self) -> None:
+        """A search that a guard has cut short must be stopped even if no sample comes in time."""
+
+        def stop(shortfall: Shortfall) -> None:
+            self.abort(shortfall)
+            self._poster.publish()
+
+        if self._deadline:
+            self._deadline.cancel()
+        step, bounds, self._deadline = self.step, self._bounds, None
+        if bounds and isinstance(step, Run) and step.beyond:
+            self._deadline = asyncio.get_running_loop().call_at(bounds.spent_at, stop, step.beyond)
 
     def ended(self, refusal: str, cause: Cause = Cause.FAULT) -> None:
         self._goals = []
@@ -281,6 +306,7 @@ class Motion(Part):
 
     def _enter(self, phase: Phase, step: Step | None = None) -> None:
         self.phase, self.step, self._bounds = phase, step, None
+        self._time_search()
         values = self._values
         bits = Phase.STOPPING.value if phase is Phase.PAUSED else phase.value
         if phase in (Phase.JOGGING, Phase.HOMING) and (values["JOGR"] or values["HOMR"]):

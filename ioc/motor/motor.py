@@ -211,10 +211,11 @@ class Motor(Part):
         """The controller's own search is under way."""
         return self._position.searching
 
-    async def await_leaders(self) -> None:
+    async def before_order(self) -> None:
         """For its drive, before each order to move. Raises `Refused`."""
         if (ticket := self._motion.planner.ticket) and not await ticket.may_set_out():
             raise Refused("the motor that must lead it has failed")
+        self._motion.ordered()
 
     def interrupt(self, shortfall: Shortfall) -> None:
         if not (self.redefining or self._motion.aborting):

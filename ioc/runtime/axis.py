@@ -69,7 +69,7 @@ class LiveAxis:
         self._gains = gains.Gains(motor, self.axis, self.set_parameter)
         self.complain = motor.complain
         poller.listener = motor.reports
-        poller.before_motion += [self.memory.before_motion, motor.await_leaders]
+        poller.before_motion += [self.memory.before_motion, motor.before_order]
         poller.on_contact.append(self._contacted)
         motor.on_put(["STUP", "PROC"], self._update_status)
 

@@ -45,7 +45,8 @@ class LiveBeamline:
             live = LiveInstrument(instrument, self.member, keeper)
             self.instruments[live.name] = live
             self.records |= {axis.name: axis for axis in live.axes}
-        self.rules = rules.enforce(config, self.member, self.instruments.values())
+        instruments, controllers = self.instruments.values(), self.controllers.values()
+        self.rules = rules.enforce(config, self.member, instruments, controllers)
 
     def member(self, motor: MotorRef) -> Member:
         if not motor.remote:

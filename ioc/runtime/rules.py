@@ -10,16 +10,22 @@ from ioc.instruments import course
 from ioc.instruments.gang import Gang
 from ioc.instruments.members import Member
 from ioc.instruments.rules import Rule, RuleGuard
-from ioc.instruments.watched import OTHER_IOC_S, Derived, OwnReal, Real
+from ioc.instruments.watched import Derived, OwnReal, Pace, Real
 from ioc.motor.motor import Motor
 from ioc.motor.ticket import Ticket
+from ioc.runtime.controller import LiveController
 from ioc.runtime.instrument import LiveInstrument
 
 T = TypeVar("T")
 
+ROUND_TRIPS = 3  # for one axis's sample; or for a stop, with the transaction that is in its way
+
 
 def enforce(
-    config: Beamline, member: Callable[[MotorRef], Member], instruments: Collection[LiveInstrument]
+    config: Beamline,
+    member: Callable[[MotorRef], Member],
+    instruments: Collection[LiveInstrument],
+    controllers: Collection[LiveController],
 ) -> dict[str, Rule]:
     """A motor or an instrument that is in no rule is left as it is."""
     virtual: dict[Member, tuple[int, Gang]] = {
@@ -28,7 +34,7 @@ def enforce(
         for gang in instrument.gangs
         for index, drive in enumerate(gang.drives)
     }
-    polls = {a.name: config.controllers[a.controller or ""].moving_poll_s for a in config.axes}
+    owners = {axis.name: each for each in controllers for axis in each.axes}
     reals: dict[Member, Real] = {}
 
     def term_of(motor: Member, seen: set[Member]) -> Real | Derived:
@@ -38,8 +44,9 @@ def enforce(
             terms = [term_of(each, seen) for each in gang.members]
             return Derived(motor.values, gang.kinematics, index, terms)
         if motor not in reals:
-            poll_s = polls.get(motor.name, OTHER_IOC_S)
-            reals[motor] = OwnReal(motor, poll_s) if isinstance(motor, Motor) else Real(motor)
+            owner = owners.get(motor.name)
+            pace = _pace_of(owner, controllers) if owner else Pace
+            reals[motor] = OwnReal(motor, pace) if isinstance(motor, Motor) else Real(motor)
         return reals[motor]
 
     rules: dict[str, Rule] = {}
@@ -60,6 +67,20 @@ def enforce(
             for real in watched.values():
                 real.convoys.append(convoy)
     return rules
+
+
+def _pace_of(owner: LiveController, everyone: Collection[LiveController]) -> Callable[[], Pace]:
+    """A slow or a crowded line cannot keep to `moving_poll_s`."""
+    link = owner.controller.link
+    pollers = [a.poller for each in everyone if each.controller.link is link for a in each.axes]
+
+    def pace() -> Pace:
+        turn_s = ROUND_TRIPS * link.health.round_trip_s
+        # Two at least, since an instrument's move is judged before its motors start.
+        movers = max(sum(poller.in_motion for poller in pollers), min(len(pollers), 2))
+        return Pace(max(owner.config.moving_poll_s, movers * turn_s), max(Pace().command_s, turn_s))
+
+    return pace
 
 
 def _ask(

@@ -186,3 +186,12 @@ async def test_a_jog_that_a_rule_ends_near_a_soft_limit_names_the_rule():
             approx(0.6, abs=0.002),
             True,
         )
+
+
+async def test_a_blade_that_its_deadband_keeps_at_rest_is_not_counted_on_to_give_way():
+    async with slit(OPEN, a="SPDB = 0.5") as (_, _, centre, p, n):
+        await n.put(VAL=-0.2)
+        await centre.put(VAL=0.35)
+        assert (n.stage.position, "Refused by the rule" in centre.message) == (-200, True)
+        await centre.put(VAL=0.5)
+        assert (p.RBV, n.RBV) == approx((0.6, 0.4))
