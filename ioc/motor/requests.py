@@ -132,7 +132,10 @@ class Requests(Part):
             raise Shortfall(Cause.UNAVAILABLE, "The move was refused")
         planner = self._motion.planner
         legs = planner.legs_to(dial)
-        if planner.ticket:  # which ends with this request, so the motor would go on alone
+        # A ticket ends with this request, so the motor would go on alone. And a move that has no
+        # legs now may have some by the time it begins.
+        waits = self._motion.phase is not Phase.IDLE or values.go_mode == Spmg.PAUSE
+        if planner.ticket or (waits and not legs):
             planner.require_allowed(legs, dial)
         self._accept(request, coordinates.to_steps(values, dial))
         coordinates.set_target(values, dial, user)

@@ -195,3 +195,14 @@ async def test_a_blade_that_its_deadband_keeps_at_rest_is_not_counted_on_to_give
         assert (n.stage.position, "Refused by the rule" in centre.message) == (-200, True)
         await centre.put(VAL=0.5)
         assert (p.RBV, n.RBV) == approx((0.6, 0.4))
+
+
+async def test_the_backlash_counts_for_a_target_at_the_last_readback_of_a_moving_motor():
+    async with hutch(rule("p >= -0.1", p="a"), a="BDST = 0.3") as h:
+        m = h["a"]
+        async with never(lambda: m.stage.position < -100):
+            m.send(VAL=2)
+            await until(lambda: m.stage.position > 10)
+            m.send(VAL=m.RBV)
+            await h.rest()
+        assert (m.RBV, m.LVIO) == (2, 1)
