@@ -13,6 +13,7 @@ SERVO_LAG_S = 0.5  # of travel: a servo may sag or overshoot, which a step count
 # for little while the axis is seen to get on.
 UNSEEN = (2, 5.0)
 SEEN = (10, 30.0)
+BOTH_ACTIVE = "Homing: both limit switches are active"
 
 
 class Bounds:
@@ -72,6 +73,8 @@ class Bounds:
             return crossed
         if not status.moving or status.settling:
             return ""
+        if self._searching and status.high_switch and status.low_switch:
+            return BOTH_ACTIVE
         speed, unseen_s = self._step.profile.steps_per_s, time - self._seen_at
         if self._searching and time > self.spent_at:
             beyond = isinstance(self._step, Run) and self._step.beyond

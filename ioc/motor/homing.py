@@ -4,6 +4,7 @@ from collections.abc import Generator
 from dataclasses import dataclass
 
 from drivers.contract import Profile
+from ioc.motor.bounds import BOTH_ACTIVE
 from ioc.motor.drive import Drive
 from ioc.motor.readback import Readback
 from ioc.motor.steps import Cause, Define, Leg, Phase, Plan, Run, Shortfall, Step
@@ -25,6 +26,8 @@ class Search:
     home: int
 
     def natively(self) -> Plan:
+        if self.drive.capabilities.readable_switches:
+            yield from self._clear()
         yield Run(Phase.HOMING, self.direction, self.profile, search=True, travel=self.travel)
         if not self.readback.status.homed:
             raise Shortfall(Cause.FAULT, "Homing ended without finding its mark")
@@ -78,6 +81,14 @@ class Search:
                 break
         return made
 
+    def _clear(self) -> Plan:
+        """A broken switch reads as pressed. A controller would back off it through the other."""
+        for _ in range(BACK_OFF_TRIES):
+            if self.readback.at_switch(self.direction):
+                yield from self._go(-self.direction, self._stride, self.profile)
+        if self.readback.at_switch(self.direction):
+            raise self._still_active()
+
     def _leave(self, steps: int) -> Plan:
         """Clients take an axis on a switch for one that has failed."""
         for _ in range(BACK_OFF_TRIES):
@@ -93,6 +104,6 @@ class Search:
 
     def _still_active(self) -> Shortfall:
         if self.readback.at_switch(-self.direction):
-            return Shortfall(Cause.FAULT, "Homing: both limit switches are active")
+            return Shortfall(Cause.FAULT, BOTH_ACTIVE)
         steps = BACK_OFF_TRIES * self._stride
         return Shortfall(Cause.FAULT, f"Homing: the switch is still active after {steps} steps")

@@ -282,13 +282,16 @@ async def test_backing_off_a_broken_switch_ends_at_the_other(tmp_path, via, fiel
 @on_both
 async def test_backing_off_a_broken_switch_is_bounded_with_no_other(tmp_path, via):
     site = site_with(tmp_path, via)
-    site.device.servo.stuck_switches.add(1)
     parameters = {"home_mode": "switch", "limit_switches": "high"}
     async with site.ioc(parameters=parameters, HVEL=0.5) as m:
+        site.device.servo.stuck_switches.add(1)  # since the last poll, so the board backs off
         await m.put(HOMF=1)
         assert (m.SEVR, site.stage.moving) == (MAJOR, False)
-        assert -2700 < site.stage.position < -2500
+        assert -2700 < (first := site.stage.position) < -2500
         assert "high switch is still active" in m.message
+        await m.put(HOMF=1)
+        assert (m.SEVR, site.stage.position) == (MAJOR, first - 2500)
+        assert "still active after 2500 steps" in m.message
 
 
 @on_both

@@ -85,6 +85,32 @@ async def test_a_search_for_a_broken_switch_is_bounded(play, blind, pressed):
         assert m.stage.travel < 3500
 
 
+@pytest.mark.parametrize("blind", [False, True])
+@pytest.mark.parametrize(("field", "number", "side"), [("HOMF", 2, 1), ("HOMR", 1, -1)])
+async def test_backing_off_a_broken_switch_ends_at_the_other(play, blind, field, number, side):
+    play(reads_abort_homing=blind)
+    async with motor("sm32", HVEL=2) as m:
+        m.stage.low_switch, m.stage.high_switch = -300, 300
+        m.device.motors[0].stick_switch(number, True)
+        await until(lambda: m.HLS or m.LLS)
+        await m.put(**{field: 1})
+        assert (m.SEVR, m.RRBV) == (Severity.MAJOR, m.stage.position)
+        assert 300 <= -side * m.stage.position < 330
+        assert "both limit switches are active" in m.message
+
+
+async def test_a_switch_that_breaks_during_a_search_is_left_only_up_to_the_other():
+    async with motor("sm32", HVEL=2) as m:
+        m.stage.low_switch = -300
+        put = m.start(HOMF=1)
+        await until(lambda: m.stage.position > 100)
+        m.device.motors[0].stick_switch(2, True)
+        await put
+        assert (m.SEVR, m.RRBV) == (Severity.MAJOR, m.stage.position)
+        assert -330 < m.stage.position <= -300
+        assert "both limit switches are active" in m.message
+
+
 async def test_a_search_ends_at_the_switch_of_the_other_direction():
     async with motor("sm32") as m:
         m.device.motors[0].low_switch_number = 2
