@@ -152,6 +152,17 @@ def note_links(axes: Sequence[Draft], report: Report) -> None:
         report.notice_alike(notes[kind])
 
 
+def note_limits(axes: Sequence[Draft], report: Report) -> None:
+    notes = []
+    for axis in axes:
+        for names in (("DLLM", "DHLM"), ("LLM", "HLM")):
+            low, high = map(axis.fields.get, names)
+            if low and high and float(low.value) > float(high.value):
+                notes.append((low.place, f"{low.key} is above {names[1]}, so the axis cannot move"))
+    if notes:
+        report.notice_alike(notes)
+
+
 def note_addresses(axes: Sequence[Draft], report: Report) -> None:
     """With no controllers, take each ADDR as it stands. A TOML file may yet rebind a clash."""
     users: dict[tuple[str, object], Draft] = {}

@@ -159,6 +159,7 @@ def _finish(
     checks.check_against_hardware(controllers, axes, report)
     report.raise_errors()
     checks.note_links(axes, report)
+    checks.note_limits(axes, report)
     if runs:
         named = [(it.config.asg, it.place) for it in controllers.values() if it.config]
         named += [(str(it.value), it.place) for axis in axes if (it := axis.fields.get("ASG"))]

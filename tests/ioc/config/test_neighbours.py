@@ -75,6 +75,8 @@ def test_an_able_that_starts_as_disable_does_so_here():
         ('record(motor, "A:m") { field(FLNK, "A:m.PORC") }', "no field PORC; did you mean PROC?"),
         ('record(motor, "A:m") { field(URIP, "1") }', "with no RDBL the axis cannot move"),
         ('record(motor, "A:m") { field(URIP, "1") field(RDBL, "e") }', "with no RRES"),
+        ('record(motor, "A:m") { field(DLLM, 5) field(DHLM, -5) }', "DLLM is above DHLM, so"),
+        ('record(motor, "A:m") { field(LLM, 5) field(HLM, -5) }', "LLM is above HLM, so"),
         ('record(motor, "A:m") { field(INIT, "$(INIT)") }', "$(INIT) is undefined, but only"),
         ('record(motor, "A:m") { field(VELO, 90) field(VMAX, 30) }', "VMAX makes it 30 units/s"),
         ('record(motor, "A:m") { field(VMAX, 3) }', "VMAX: it is below the slowest, 10 units/s"),
