@@ -153,6 +153,19 @@ class RuledHutch(RuleBasedStateMachine):
                 assert abs(self.truth[name] - place) < 0.003, self.h[name].message
                 self.tally["clear moves"] += 1
 
+    @step(places=st.lists(PLACES, min_size=1, max_size=3))
+    async def move_slit_well_clear(self, places):
+        await self.repair()
+        size, centre = self.h("slit:X:SIZE", "slit:X:CENTRE")
+        for place in places:
+            here, half = self.truth, size.VAL / 2
+            there = here | {"a": place + half, "b": place - half}
+            # Both of the slit's rules are linear, so the ends tell all.
+            if min(margin(**here), margin(**there)) > CLEAR and abs(place) + abs(half) < 4 - CLEAR:
+                await centre.put(VAL=place)
+                assert abs(self.truth["a"] - there["a"]) < 0.003, centre.message
+                self.tally["clear slit moves"] += 1
+
 
 @pytest.mark.timeout(3600)
 def test_the_true_positions_never_break_a_rule(long_form, caplog):
@@ -162,3 +175,4 @@ def test_the_true_positions_never_break_a_rule(long_form, caplog):
         run_state_machine_as_test(seed(round_)(lambda: RuledHutch(tally)), settings=QUICK)
     print(dict(tally))
     assert min(tally["clear moves"], tally["refusals"], tally["mishaps"]) > 10
+    assert tally["clear slit moves"]
