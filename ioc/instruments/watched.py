@@ -37,8 +37,9 @@ class Pace(NamedTuple):
 class Real:
     """A motor that is not made of others. This is one in another IOC, known by its fields."""
 
-    def __init__(self, member: Member, pace: Callable[[], Pace] = Pace) -> None:
-        self.member, self.values, self.pace = member, member.values, pace
+    def __init__(self, member: Member) -> None:
+        self.member, self.values = member, member.values
+        self.pace: Callable[[], Pace] = Pace
         self.convoys: list[Convoy] = []
         self._heading: tuple[float, ...] = ()
 
@@ -124,8 +125,8 @@ class Real:
 class OwnReal(Real):
     """One of this IOC, which knows its own plans."""
 
-    def __init__(self, motor: Motor, pace: Callable[[], Pace] = Pace) -> None:
-        super().__init__(motor, pace)
+    def __init__(self, motor: Motor) -> None:
+        super().__init__(motor)
         self.motor = motor
 
     @property

@@ -44,9 +44,7 @@ def enforce(
             terms = [term_of(each, seen) for each in gang.members]
             return Derived(motor.values, gang.kinematics, index, terms)
         if motor not in reals:
-            owner = owners.get(motor.name)
-            pace = _pace_of(owner, controllers) if owner else Pace
-            reals[motor] = OwnReal(motor, pace) if isinstance(motor, Motor) else Real(motor)
+            reals[motor] = OwnReal(motor) if isinstance(motor, Motor) else Real(motor)
         return reals[motor]
 
     rules: dict[str, Rule] = {}
@@ -59,7 +57,10 @@ def enforce(
         rule.notice(())
     for real in reals.values():
         if isinstance(real, OwnReal):
-            real.motor.guard(RuleGuard(real, [r for r in rules.values() if real in r.reals]))
+            its_rules = [rule for rule in rules.values() if real in rule.reals]
+            real.motor.guard(RuleGuard(real, its_rules))
+            if owner := owners.get(real.motor.name):
+                real.pace = _pace_of(owner, controllers, its_rules)
     for convoy in (mover.convoy for instrument in instruments for mover in instrument.movers):
         if watched := {motor: reals[motor] for motor in convoy.members if motor in reals}:
             convoy.judge = partial(_ask, course.objection, list(rules.values()), watched)
@@ -69,15 +70,18 @@ def enforce(
     return rules
 
 
-def _pace_of(owner: LiveController, everyone: Collection[LiveController]) -> Callable[[], Pace]:
+def _pace_of(
+    owner: LiveController, everyone: Collection[LiveController], rules: Collection[Rule]
+) -> Callable[[], Pace]:
     """A slow or a crowded line cannot keep to `moving_poll_s`."""
     link = owner.controller.link
-    pollers = [a.poller for each in everyone if each.controller.link is link for a in each.axes]
+    axes = [axis for each in everyone if each.controller.link is link for axis in each.axes]
+    # The rules' own motors always count, since their move is judged before they start.
+    partners = {real.member for rule in rules for real in rule.reals}
 
     def pace() -> Pace:
         turn_s = ROUND_TRIPS * link.health.round_trip_s
-        # Two at least, since an instrument's move is judged before its motors start.
-        movers = max(sum(poller.in_motion for poller in pollers), min(len(pollers), 2))
+        movers = sum(axis.poller.in_motion or axis.motor in partners for axis in axes)
         return Pace(max(owner.config.moving_poll_s, movers * turn_s), max(Pace().command_s, turn_s))
 
     return pace
