@@ -82,7 +82,7 @@ def open_range(member: Member) -> tuple[float, float]:
 
 def worst_alarm(members: Sequence[Member]) -> tuple[int, int, str]:
     """Its condition, its severity, and words that name the motor."""
-    worst = max(members, key=lambda member: member.values.severity)
+    worst = max(members, key=lambda member: (member.values.severity, member.may_be_moving))
     if not (severity := worst.values.severity):
         return 0, 0, ""
     words = worst.message or f"in {Severity(severity).name} alarm"

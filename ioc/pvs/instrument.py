@@ -36,7 +36,7 @@ class InstrumentPvs(Group):
     @property
     def _alarm(self) -> tuple[int, int, str]:
         motors = [axis.motor for axis in self._live.axes]
-        worst = max(motors, key=lambda motor: (motor.values.severity, bool(motor.message)))
+        worst = max(motors, key=lambda m: (m.values.severity, m.may_be_moving, bool(m.message)))
         return worst.values.condition, worst.values.severity, worst.message
 
     def _stop(self, value: int, put: Put) -> None:

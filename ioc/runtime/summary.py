@@ -15,6 +15,7 @@ class State(Enum):
     """The most urgent first."""
 
     MAY_BE_MOVING = "May be moving", Severity.INVALID
+    HOMING_UNGUARDED = "Homing, rule off", Severity.MAJOR
     HOMING = "Homing", Severity.NO_ALARM
     MOVING_IN_ALARM = "Moving, alarm", Severity.MAJOR
     MOVING_UNGUARDED = "Moving, rule off", Severity.MAJOR
@@ -99,6 +100,8 @@ class Summary:
                 true.add(State.MOVING)
             if places.position == BETWEEN and places.done:
                 true.add(State.BETWEEN)
+        if {State.HOMING, State.RULE_OFF} <= true:
+            true.add(State.HOMING_UNGUARDED)
         if State.MOVING in true:
             if State.RULE_OFF in true:
                 true.add(State.MOVING_UNGUARDED)

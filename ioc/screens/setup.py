@@ -12,6 +12,12 @@ from ioc.screens.widgets import Format
 FORM = Columns(caption=108, control=96, unit=64)
 CARD = FORM.width + 2 * GAP
 
+# PREC suits positions. It would show these as 0 when they are not.
+_DIGITS: dict[str, dict[str, object]] = {
+    **{name: {"format": Format.SIGNIFICANT, "precision": 6} for name in ("MRES", "RRES")},
+    **{name: {"precision": 3} for name in ("ACCL", "BACC", "DLY", "FRAC")},
+}
+
 
 def motor_setup() -> Display:
     columns = [[_position(), _limits()], [_scale(), _hardware()], [_backlash()], [_speeds()]]
@@ -24,7 +30,8 @@ def motor_setup() -> Display:
 
 
 def entry_line(caption: str, name: str, tip: str, unit: Widget | None = None) -> Line:
-    return Line(caption, widgets.entry(field(name), tip), unit or unit_label(""))
+    entry = widgets.entry(field(name), tip).having(**_DIGITS.get(name, {}))
+    return Line(caption, entry, unit or unit_label(""))
 
 
 def _card(title: str, lines: Iterable[Line]) -> Widget:
@@ -68,9 +75,8 @@ def _limits() -> Widget:
 
 def _scale() -> Widget:
     tip = "The length of one raw step. A change rescales the counter and the limits"
-    step = widgets.entry(field("MRES"), tip).having(format=Format.SIGNIFICANT, precision=6)
     lines = [
-        Line("Resolution", step, parts.units()),
+        entry_line("Resolution", "MRES", tip, parts.units()),
         entry_line("Units", "EGU", "The name of the units; it converts nothing"),
         entry_line("Decimals", "PREC", "Open a screen again to see a change"),
         Line("Description", widgets.entry(field("DESC"), "What the axis is, in words")),

@@ -245,6 +245,12 @@ def test_every_control_has_a_tooltip_that_names_its_pv_and_fits():
         assert shown.written in shown["tooltip"]
 
 
+def test_a_time_or_a_resolution_is_not_rounded_like_a_position():
+    fields = (".MRES", ".RRES", ".ACCL", ".BACC", ".DLY", ".FRAC")
+    shown = [w for w in demo_widgets() if w["pv_name"].endswith(fields)]
+    assert shown and all(int(w["precision"] or 0) >= 3 for w in shown)
+
+
 def test_every_parameter_is_shown_as_declared():
     config = demo()
     made = {name: each.driver(each.settings, Links()) for name, each in config.controllers.items()}

@@ -112,6 +112,27 @@ async def test_an_instrument_and_its_axes_show_the_worst_of_their_motors_and_rul
         assert ([s.value for s in states], off.value) == (["Disabled", "Disabled", "At rest"], 0)
 
 
+async def test_homing_does_not_hide_that_a_rule_is_off():
+    async with served(SLIT + RULE, a="home_forward_position = 5", b=NO_HOME) as h:
+        await h.pv("apart:Override").write(1)
+        h["a"].send(HOMF=1)
+        await until(lambda: h["a"].MOVN)
+        assert {h.pv(name).value for name in ("a-State", "slit:State")} == {"Homing, rule off"}
+
+
+@pytest.mark.parametrize("name", ["a", "b", "slit:X:SIZE", "slit:X:CENTRE"])
+async def test_the_message_of_an_instrument_says_that_it_may_be_moving(name):
+    pair = FILTER.replace('"a"', '"a", "b"').replace("A = 0, B = 1", "A = [0, 0], B = [1, 1]")
+    async with served(SLIT + pair, a=NO_HOME, b=NO_HOME) as h:
+        messages = [h.pv("slit:Message"), h.pv("filter:Message")]
+        h[name].send(VELO=0.2, VAL=3)
+        await until(lambda: h[name].MOVN)
+        h.pv("rack:Sim:Unplug").put(1)
+        await shows(h.pv("slit:State"), "May be moving")
+        await asyncio.sleep(5)
+        assert all("It may still be moving" in message.value for message in messages)
+
+
 async def test_a_positioner_between_its_places_says_so():
     async with served(FILTER, a=NO_HOME) as h:
         state = h.pv("filter:State")
