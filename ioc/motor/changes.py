@@ -54,6 +54,7 @@ class Changes(Part):
                 raise PutError("the controller cannot take the new count now")
             if not can.holds(steps):
                 raise PutError(f"the position would be {steps} steps, outside the counter")
+        self._position.homed &= size == values.step_size  # the mark is elsewhere on the new dial
         settings.put(values, field, value, can)
         if steps != values.counter:
             coordinates.set_target(values, values.dial_target, values.target)

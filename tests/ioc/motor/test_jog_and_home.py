@@ -115,6 +115,17 @@ async def test_a_home_mark_gets_the_configured_position(pair):
         assert int(m.MSTA) & Msta.HOMED
 
 
+@pytest.mark.parametrize("mode", ["Use", "Set"])
+@pytest.mark.parametrize("change", [{"MRES": 0.01}, {"UREV": 2}, {"SREV": 400}])
+async def test_a_new_resolution_clears_homed(mode, change):
+    async with motor(options={"home_forward_position": 5}) as m:
+        await m.put(HOMF=1)
+        await m.put(MRES=m.MRES)
+        assert int(m.MSTA) & Msta.HOMED
+        await m.put(SET=mode, **change)
+        assert not int(m.MSTA) & Msta.HOMED
+
+
 async def test_a_switch_that_never_releases_fails_the_homing():
     async with motor() as m:
         m.stage.high_switch, m.stage.low_switch = -50_000, -60_000
