@@ -57,6 +57,11 @@ def tolerance(member: Member) -> float:
     return max(values.retry_deadband, values.target_deadband, abs(values.step_size))
 
 
+def is_far(member: Member, target: float) -> bool:
+    """Whether the way is long enough for its speed to matter."""
+    return abs(target - member.values.readback) > 2 * tolerance(member)
+
+
 def is_in_place(member: Member, target: float) -> bool:
     values = member.values
     error = max(abs(values.readback - target), abs(values.target - target))

@@ -56,9 +56,9 @@ class SpeedLoan:
         async with self._turn:
             if not self._lent:
                 return
-            await self._mirror.refresh(["VELO"])
+            await self._mirror.refresh(["VELO", "VBAS"])
             if self._is_ours:
-                await self._write(self._original)
+                await self._write(max(self._original, self._base_speed))
             self._forget_old()
             self._returned.extend((now(), speed) for speed in self._lent)
             self._lent = []
@@ -77,8 +77,13 @@ class SpeedLoan:
         return float(self._mirror.fields.get("VELO", 0))
 
     @property
+    def _base_speed(self) -> float:
+        return float(self._mirror.fields.get("VBAS", 0))
+
+    @property
     def _is_ours(self) -> bool:
-        return any(_same(self._speed, speed) for speed in self._lent)
+        """A record raises VELO to a new VBAS by itself, which is no one's choice of a speed."""
+        return any(_same(self._speed, max(speed, self._base_speed)) for speed in self._lent)
 
     async def _write(self, speed: float) -> None:
         await self._mirror.put("VELO", speed)

@@ -13,7 +13,7 @@ from drivers.clock import now
 from drivers.contract import Refused
 from ioc.channels.errors import Disconnected, PutRefused
 from ioc.channels.loop import wait_at_most
-from ioc.instruments.members import Member, tolerance
+from ioc.instruments.members import Member, is_far, tolerance
 from ioc.motor import coordinates
 from ioc.motor.fields import Condition, Severity, Spmg
 from ioc.motor.steps import Phase
@@ -91,9 +91,9 @@ class Trip:
             if not self.put.done():
                 ticket.fail("Refused: the put of its last move has still not completed")
                 return
-        is_far = abs(ticket.target - values.readback) > 2 * tolerance(self._motor)
+        await self._mirror.refresh(["VELO"])  # it may have been set since the move was planned
         try:
-            if is_far and not math.isclose(ticket.speed, values.speed, rel_tol=IN_STEP):
+            if is_far(self._motor, ticket.target) and ticket.speed < values.speed * (1 - IN_STEP):
                 await self._loan.borrow(ticket.speed)
             else:
                 await self._loan.give_back()

@@ -47,6 +47,30 @@ async def test_a_borrowed_speed_keeps_them_in_step_and_does_not_show():
         assert (p.VELO, n.events("VELO")) == (2, [])
 
 
+@pytest.mark.parametrize(("before", "now", "runs_at"), [(0.5, 2, 0.5), (2, 0.25, 0.25)])
+async def test_a_speed_that_has_only_just_been_set_counts(before, now, runs_at):
+    async with remote_slit(a=f"VELO = {before}", b=SLOW) as (wire, size, _, p, _):
+        wire.event_lag_s = 0.05
+        p.send(VELO=now)
+        moving = size.start(VAL=2)
+        await until(lambda: p.RBV > 0.2)
+        assert p.VELO == runs_at
+        await moving
+        assert (p.VELO, size.RBV) == (now, approx(2))
+
+
+@pytest.mark.parametrize(("base", "after"), [(1, 2), (3, 3)])
+async def test_a_borrowed_speed_that_a_new_vbas_has_raised_is_given_back(base, after):
+    async with remote_slit(b=SLOW) as (wire, size, _, p, _):
+        moving = size.start(VAL=2)
+        await until(lambda: p.RBV > 0.2)
+        p.send(VBAS=base)
+        await moving
+        wire.puts.clear()
+        await asyncio.sleep(10)
+        assert (p.VELO, wire.puts) == (after, [])
+
+
 async def test_it_starts_unconnected_and_needs_no_recent_fields():
     async with hutch("", a="", b="") as far:
         wire = Wire(far.beamline)
