@@ -152,7 +152,12 @@ class Requests(Part):
         steers = further and goal != self._readback.status.position
         turns = self._values.virtual and self._values.stops_for_new_target  # its drive stops first
         if turns or (steers and self._drive.capabilities.retarget):
-            motion.retarget()
+            # On a gentler ramp, as a lower VELO makes it, it might not brake in time.
+            real_leg = legs[0] if legs and not self._values.virtual else step
+            if real_leg.profile.steps_per_s2 < step.profile.steps_per_s2:
+                motion.move()
+            else:
+                motion.retarget()
             return
         deadband = abs(self._values.backlash) + self._values.retry_deadband
         deadband *= self._values.new_target_factor / abs(self._values.step_size)
