@@ -27,11 +27,15 @@ class _Track:
         self.lag_s = pace.lag_s + pace.poll_s + ramp_s * bool(self.takes_s)
         # With FRAC its first leg ends so far from the target, and its retries take their own time.
         self._miss = (values.fraction - 1) * (self.end - self.start)
+        self._past = self.end + max(values.fraction - 1, 0) * self._backlash  # after the backlash
+        self._keeps_step = real.keeps_step(ticket)
 
     def between(self, first_s: float, last_s: float) -> Interval:
+        if not self._keeps_step:
+            first_s, last_s = 0, self.takes_s
         passed = [self._at(first_s), self._at(last_s)]
         if abs(self.end - passed[1]) <= abs(self._backlash):
-            passed += [self.end, self.end - self._backlash]
+            passed += [self._past, self.end - self._backlash]
         if self._backlash and abs(self.end - passed[0]) < abs(self._backlash):
             passed.append(self.end - self._backlash)
         if self._miss and abs(self.end - passed[1]) <= abs(self._miss):

@@ -21,7 +21,7 @@ ROUNDING = 1e-9
 # Whether every box along a way passes a test. It is given the test, and the other motors' box.
 Way = Callable[[Callable[[Box], bool], Box], bool]
 
-_RESCALING = frozenset(("OFF", "DIR", "MRES", "BDST"))
+_RESCALING = frozenset(("OFF", "DIR", "MRES", "BDST", "FRAC"))
 
 
 class Rule:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ioc.instruments.intervals import Interval
 from ioc.instruments.kinematics import Kinematics
-from ioc.instruments.members import Member, tolerance
+from ioc.instruments.members import Member, is_far, tolerance
 from ioc.motor import coordinates, speeds
 from ioc.motor.fields import Severity
 from ioc.motor.motor import Motor
@@ -42,6 +42,7 @@ class Real:
         self.pace: Callable[[], Pace] = Pace
         self.convoys: list[Convoy] = []
         self._heading: tuple[float, ...] = ()
+        self._origin: float | None = None  # where it last rested
 
     @property
     def reals(self) -> tuple["Real", ...]:
@@ -74,16 +75,18 @@ class Real:
 
     @property
     def sweep(self) -> Interval:
-        """A target that has been given up counts until it rests, since it must brake first."""
+        """A target or a jog that has been given up counts until it rests: it must brake first."""
         values, ticket = self.values, self._ticket
         if values.done and ticket is None:
-            self._heading = ()
+            self._heading, self._origin = (), values.readback
             return self.around(values.readback)
-        if values.progress & _AIMLESS:
-            return ANYWHERE
-        targets = (values.target, ticket.target) if ticket else (values.target,)
-        overshoots = (t - values.backlash * coordinates.direction(values) for t in targets)
-        ends = (*self._heading, *targets, *overshoots)
+        ends = [*self._heading, *(ANYWHERE if values.progress & _AIMLESS else ())]
+        origin = values.readback if self._origin is None else self._origin
+        for target in (values.target, ticket.target) if ticket else (values.target,):
+            turn = target - values.backlash * coordinates.direction(values)
+            ends += [target, turn]
+            if (excess := values.fraction - 1) > 0:
+                ends += [target + excess * (target - at) for at in (origin, values.readback, turn)]
         self._heading = (min(ends), max(ends))
         return self.around(values.readback, *self._heading)
 
@@ -95,8 +98,13 @@ class Real:
         here, speed = self.values.readback, self.speed_at(ticket.speed, ticket.ramp_s)
         pace, ramp_s = self.pace(), self.ramp_at(ticket.speed, ticket.ramp_s)
         reach = speed * (pace.poll_s + pace.command_s + ramp_s / 2)
+        reach = reach if self.keeps_step(ticket) else math.inf
         there = min(max(self.nearest_step(ticket.target), here - reach), here + reach)
         return min(here, there), max(here, there)
+
+    def keeps_step(self, ticket: Ticket) -> bool:
+        """Whether it will go at the ticket's speed."""
+        return is_far(self.member, ticket.target)  # or else its VELO is not borrowed
 
     def nearest_step(self, target: float) -> float:
         values = self.values
@@ -142,6 +150,9 @@ class OwnReal(Real):
     def sweep(self) -> Interval:
         positions = self.motor.itinerary
         return self.around(*positions) if positions else ANYWHERE
+
+    def keeps_step(self, ticket: Ticket) -> bool:
+        return not self.values.soft  # whose links carry no speed
 
     def end_for(self, target: float) -> float:
         here = self.values.readback

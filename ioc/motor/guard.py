@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Protocol
 
+from drivers.contract import Profile
 from ioc.motor import coordinates
 from ioc.motor.drive import DerivedDrive, Drive
 from ioc.motor.readback import Readback
@@ -32,8 +33,9 @@ class Guard(Protocol):
 class Clearance:
     def __init__(self, values: Values, drive: Drive, readback: Readback) -> None:
         self.guard: Guard | None = None
-        # It has set out with an instrument, on a way that may be safe only in step with the rest.
-        self.set_out_in_step = False
+        # Until it rests, being on its way is no licence to go on: it has been stopped, perhaps by a
+        # rule, or it set out unasked, or with an instrument, and is safe only in step with that.
+        self.judges_afresh = False
         self._values, self._drive, self._readback = values, drive, readback
 
     def require_possible(self, dial: float) -> None:
@@ -43,7 +45,7 @@ class Clearance:
     def require_allowed(self, *counts: int) -> None:
         if self.guard:
             way = [coordinates.to_user(self._values, self._readback.dial_at(c)) for c in counts]
-            if objection := self.guard.objection(way, self.set_out_in_step):
+            if objection := self.guard.objection(way, self.judges_afresh):
                 raise Shortfall(Cause.LIMIT, f"Refused by {objection}")
 
     def furthest(self, end: int) -> tuple[int, Shortfall | None]:
@@ -65,8 +67,7 @@ class Clearance:
         """An outside encoder may count more than the steps do, and so end past what was judged."""
         if not (self.guard and self._values.uses_outside_encoder):
             return None
-        speed = leg.profile.steps_per_s
-        stopping = speed * (self.guard.lag_s + speed / leg.profile.steps_per_s2)
+        stopping = self.stopping_steps(leg.profile)
         near = abs(leg.target - self._readback.status.position) < 2 * stopping
         objection = _caught(self.require_allowed, leg.target) if near else None
         return objection and _as_stop(objection)
@@ -81,14 +82,18 @@ class Clearance:
                 if beyond and left <= self._drive.capabilities.tolerance_steps:
                     raise beyond
             elif self.guard and isinstance(step, Run):
-                yield self._shortened(step, self.guard.lag_s)
+                yield self._shortened(step)
             else:
                 yield step
 
-    def _shortened(self, run: Run, lag_s: float) -> Run:
+    def stopping_steps(self, profile: Profile) -> int:
+        """How far it may still go, once there is reason to stop it."""
+        speed, lag_s = profile.steps_per_s, self.guard.lag_s if self.guard else 0
+        return round(speed * (speed / profile.steps_per_s2 + lag_s))
+
+    def _shortened(self, run: Run) -> Run:
         """The controller's own search has no target, so it must be stopped in good time."""
-        here, speed = self._readback.status.position, run.profile.steps_per_s
-        margin = round(speed * (speed / run.profile.steps_per_s2 + lag_s))
+        here, margin = self._readback.status.position, self.stopping_steps(run.profile)
         end, beyond = self.furthest(here + run.direction * ((run.travel or 0) + margin))
         if not beyond:
             return run

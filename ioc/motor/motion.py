@@ -6,6 +6,7 @@ any  -> STOPPING -> IDLE, PAUSED, or the first step of the next plan
 """
 
 import asyncio
+import math
 from collections.abc import Callable
 from enum import Enum, auto
 
@@ -81,7 +82,7 @@ class Motion(Part):
         values, step, guard = self._values, self.step, self.planner.clearance.guard
         if self._job is Job.FOLLOW or self._health.may_be_moving:
             return []
-        dials = [values.dial_readback, *self._goals]
+        dials = [values.dial_readback, *self._goals, *self.planner.ahead]
         if self.is_move:
             dials += self.planner.stations()
         if isinstance(step, Run) and guard:  # a search may turn round
@@ -138,7 +139,7 @@ class Motion(Part):
         """Stop, and end with `shortfall`. A fault outranks any other reason."""
         if self.phase is Phase.IDLE:
             return
-        earlier = self._shortfall
+        earlier, self.planner.clearance.judges_afresh = self._shortfall, True
         if not earlier or (shortfall.cause is Cause.FAULT and earlier.cause is not Cause.FAULT):
             self._shortfall = shortfall
         if self.planner.ticket:
@@ -156,6 +157,8 @@ class Motion(Part):
 
     def follow_external(self) -> None:
         self._job, self._plan, self._values.done = Job.FOLLOW, self.planner.follow(), False
+        # These outlast the job, if a request takes over and must wait for it to brake.
+        self._goals, self.planner.clearance.judges_afresh = [-math.inf, math.inf], True
         self._enter(Phase.EXTERNAL)
         self._drive.follow()
 
@@ -238,7 +241,8 @@ class Motion(Part):
 
     def _hand_over(self, ticket: Ticket | None) -> None:
         earlier, self.planner.ticket = self.planner.ticket, ticket
-        self.planner.clearance.set_out_in_step |= ticket is not None
+        self.planner.clearance.judges_afresh |= ticket is not None
+        self.planner.ahead = []
         if earlier:
             paused = self._values.go_mode == Spmg.PAUSE
             reason = "Paused by SPMG" if paused else "Taken over by a request of its own"
@@ -290,7 +294,8 @@ class Motion(Part):
         else:
             self._head(step.direction > 0)
             self._position.searching = step.search
-            far = self._readback.status.position + step.direction * (step.travel or 2**62)
+            reach = (step.travel or 2**62) + self.planner.clearance.stopping_steps(step.profile)
+            far = self._readback.status.position + step.direction * reach
             self._goals.append(self._readback.dial_at(far))
             (self._drive.home if step.search else self._drive.jog)(step.direction, step.profile)
 
@@ -318,7 +323,7 @@ class Motion(Part):
     def _end(self) -> None:
         values, shortfall = self._values, self._shortfall
         self._job, self._plan, self._shortfall = Job.NONE, iter(()), None
-        self._goals = []
+        self._goals, self.planner.ahead = [], []
         self._enter(Phase.IDLE)
         for button in BUTTONS:
             values[button] = 0
@@ -328,7 +333,7 @@ class Motion(Part):
                 coordinates.sync_target(values)
         if values.go_mode == Spmg.MOVE and self.planner.has_moved:
             values.go_mode = values["LSPG"] = Spmg.PAUSE
-        self.planner.has_moved = self.planner.clearance.set_out_in_step = False
+        self.planner.has_moved = self.planner.clearance.judges_afresh = False
         values.moving = values.raw_velocity = 0
         if ticket := self.planner.ticket:
             self.planner.ticket = None

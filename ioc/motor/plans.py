@@ -28,6 +28,7 @@ class Planner(Part):
         super().__init__(state)
         self.has_moved = False  # since DMOV fell
         self.ticket: Ticket | None = None  # of an instrument, which then sets the speed
+        self.ahead: list[float] = []  # on the dial: the legs that follow the one under way
         self.clearance = Clearance(state.values, state.drive, state.readback)
 
     def move(self) -> Plan:
@@ -86,14 +87,19 @@ class Planner(Part):
         return legs
 
     def require_allowed(self, legs: list[Leg], dial: float) -> None:
-        turn = self._counts(dial - self._values.backlash * self._has_backlash(dial))  # of a retry
-        self.clearance.require_allowed(*(leg.target for leg in legs), turn, self._counts(dial))
+        self.clearance.require_allowed(*(leg.target for leg in legs), *self._stations(dial))
 
     def stations(self) -> list[float]:
         """The dial positions that the move may yet be sent to."""
-        target = self._values.dial_target
-        dials = (target, target - self._values.backlash * self._has_backlash(target))
-        return [self._readback.dial_at(self._counts(dial)) for dial in dials]
+        return [self._readback.dial_at(count) for count in self._stations(self._values.dial_target)]
+
+    def _stations(self, dial: float) -> list[int]:
+        """The counts that a retry may go through, with the target last."""
+        if not self._has_backlash(dial):
+            return [self._counts(dial)]
+        turn = dial - self._values.backlash
+        past = _part_way(turn, dial, max(self._values.fraction, 1))
+        return [self._counts(station) for station in (turn, past, dial)]
 
     def jog(self, direction: int) -> Plan:
         """`direction` is in user coordinates."""
@@ -196,7 +202,8 @@ class Planner(Part):
         return math.ceil(min(max(SEARCH_RANGES * span, least), 2**62))
 
     def _travel(self, legs: list[Leg]) -> Plan:
-        for leg in legs:
+        for done, leg in enumerate(legs, 1):
+            self.ahead = [self._readback.dial_at(later.target) for later in legs[done:]]
             # The limits may have been changed since the legs were worked out.
             if reason := self.trespass(leg):
                 raise Shortfall(Cause.LIMIT, reason)

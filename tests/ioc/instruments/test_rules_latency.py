@@ -8,6 +8,7 @@ from pytest import approx
 
 from tests.ioc.instruments.hutch import hutch
 from tests.ioc.instruments.test_rules import never, rule
+from tests.ioc.station import until
 
 BLADES = '[instruments.slit]\ntype = "slit"\nx_plus = "p"\nx_minus = "n"\n'
 BLADES += rule("p >= n", p="p", n="n")
@@ -62,3 +63,17 @@ async def test_a_search_is_stopped_in_time_though_samples_are_late(baud, poll_s,
         await n.put(VAL=0.5)
         await p.put(HOMR=1)
         assert (p.stage.position < 7500, "Stopped by the rule" in p.message) == (True, True)
+
+
+@pytest.mark.parametrize("answers", ["silence", "position"])
+async def test_the_room_that_a_search_needs_to_stop_in_is_kept_for_it(answers):
+    motors = indexers(9600).replace('controller = "p"', 'controller = "p"\nhome_travel = 6')
+    async with blades(motors) as (_, p, n):
+        p.device.readings = replace(p.device.readings, answers_while_busy=answers)
+        p.stage.high_switch = 20_000
+        await p.put(VAL=8)
+        p.send(ACCL=1, HOMR=1)
+        await until(lambda: p.stage.position < 7900)
+        await n.put(VAL=1.99)
+        await p.rest()
+    assert "Refused by the rule" in n.message
