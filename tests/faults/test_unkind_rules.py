@@ -33,22 +33,51 @@ require = "z - w >= -1"
 [rules.post]
 motors = { u = "c", v = "x", z = "s" }
 require = "hypot(u - 1, v - 1) > 0.5 or z > 2"
+[rules.arm]
+motors = { k = "k", u = "c" }
+require = "k - u <= 1"
+
+[controllers.card]
+type = "sm32"
+[axes.k]  # it takes a new target in flight, and waits for its power
+defaults = "stage"
+controller = "card"
+channel = 0
+voltage = 6
+microsteps = 1
+auto_power = true
+power_on_delay_s = 0.3
 """
 )
-AXES = {"a": "", "b": "BDST = 0.05", "c": "BDST = -0.1", "s": 'home_mode = "switch"', "x": ""}
+KEYS = {"a": "", "b": "BDST = 0.05", "c": "BDST = -0.1", "s": 'home_mode = "switch"', "x": ""}
+AXES = [*KEYS, "k"]
+SETTINGS = {
+    "BDST": [0, 0.6, -0.6],
+    "FRAC": [0.6, 1.5],
+    "VELO": [0.3, 3],
+    "ACCL": [0.05, 1.5],
+    "JVEL": [0.2, 2],
+    "DLY": [0.5],
+    "SPDB": [0.3],
+    "RTRY": [0],
+    "RMOD": [1, 2, 3],
+    "NTM": [0],
+}
 OVERSHOOT = 0.005  # of a servo, past its window
 CLEAR = 0.25  # more than the backlash
 
 QUICK = settings(max_examples=8, stateful_step_count=50, phases=["generate"])
-REAL = st.sampled_from(list(AXES))
+REAL = st.sampled_from(AXES)
+CHANGES = st.sampled_from([(field, value) for field in SETTINGS for value in SETTINGS[field]])
 ANY = st.sampled_from([*AXES, "slit:X:SIZE", "slit:X:CENTRE", "slit:X:CENTRE"])
+WAYS = st.sampled_from([-1, 1])
 PLACES = st.integers(-3700, 3700).map(lambda count: count / 1000)
 
 
-def margin(a, b, c, s, x):
+def margin(a, b, c, s, x, k):
     """The rules again, written apart from the code that judges them."""
     post = max(abs(complex(c - 1, x - 1)) - 0.5, s - 2 + OVERSHOOT)
-    return min(a - b + 0.2, s - (a + b) / 2 + 1 + OVERSHOOT, post) + 1e-9
+    return min(a - b + 0.2, s - (a + b) / 2 + 1 + OVERSHOOT, post, 1 - k + c) + 1e-9
 
 
 class RuledHutch(RuleBasedStateMachine):
@@ -59,7 +88,8 @@ class RuledHutch(RuleBasedStateMachine):
         self.runner.run(self.set_up())
 
     async def set_up(self):
-        self.h = await self.stack.enter_async_context(hutch(HUTCH, **AXES))
+        self.h = await self.stack.enter_async_context(hutch(HUTCH, **KEYS))
+        self.usual = {n: {field: getattr(self.h[n], field) for field in SETTINGS} for n in AXES}
         self.watcher = asyncio.create_task(self.watch())
 
     def teardown(self):
@@ -97,6 +127,48 @@ class RuledHutch(RuleBasedStateMachine):
         self.send("slit:X:SIZE", VAL=gap)
         await within(10, lambda: self.h["slit:X:SIZE"].DMOV)
         self.send("slit:X:CENTRE", VAL=centre)
+
+    @step(changes=st.lists(st.tuples(REAL, CHANGES), min_size=1, max_size=4))
+    async def change_settings(self, changes):
+        for name, (field, value) in changes:
+            self.h[name].send(**{field: value})
+
+    def furthest(self, name, way):
+        """The last place that way that is clear of the rules, with the others where they are."""
+        here = self.truth
+        places = (here[name] + way * n / 50 for n in range(400))
+        clear = itertools.takewhile(
+            lambda at: abs(at) < 4 and margin(**here | {name: at}) > 0, places
+        )
+        return [here[name], *clear][-1]
+
+    @step(name=REAL, way=WAYS, change=CHANGES)
+    async def steer_up_to_a_rule(self, name, way, change):
+        end = self.furthest(name, way) - way * 0.02
+        self.send(name, VAL=end - way * 0.05)
+        await within(5, lambda: self.h[name].DMOV or abs(self.truth[name] - end) < 0.6)
+        self.h[name].send(**dict([change]))
+        self.send(name, VAL=end)
+
+    @step(pair=st.sampled_from(["ab", "ba", "ck", "kc"]), backlash=st.sampled_from([0, 0.6]))
+    async def take_the_room_that_a_jog_leaves(self, pair, backlash):
+        name, other = pair
+        way = 1 if name in "bk" else -1  # toward the other
+        self.send(name, BDST=way * backlash, **{"JOGF" if way > 0 else "JOGR": 1})
+        await asyncio.sleep(0.6)
+        self.send(name, JOGF=0, JOGR=0)
+        await asyncio.sleep(0.4)
+        self.send(other, VAL=self.furthest(other, -way) + way * 0.15)
+
+    @step(name=REAL, place=PLACES)
+    async def insist_after_an_override(self, name, place):
+        """The rules are lifted too briefly for any harm."""
+        if margin(**self.truth) > CLEAR / 2 and all(m.DMOV for m in self.h.values()):
+            for lifted in (True, False):
+                for rule in self.h.beamline.rules.values():
+                    rule.override(lifted, "the test")
+                self.send(name, VAL=place)
+                await asyncio.sleep(0.01)
 
     @step(name=ANY, button=st.sampled_from(["JOGF", "JOGR", "TWF", "TWR"]))
     async def press(self, name, button):
@@ -136,7 +208,8 @@ class RuledHutch(RuleBasedStateMachine):
         motors = self.h(*AXES)
         await asyncio.sleep(3)
         assert await within(30, lambda: all(m.DMOV and not m.live.motor.offline for m in motors))
-        for m in motors:
+        for name, m in zip(AXES, motors, strict=True):
+            await m.put(**self.usual[name], CNEN=1)
             if m.SEVR == Severity.INVALID:
                 await m.put(SET="Set", RVAL=m.stage.position, SUSE=1)
         await self.h.rest()
