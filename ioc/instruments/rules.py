@@ -17,6 +17,7 @@ from ioc.instruments.watched import ANYWHERE, Box, Derived, Real
 log = logging.getLogger("motorioc")
 
 ROUNDING = 1e-9
+PIECES = 32  # in which the way out of a breach is judged
 
 # Whether every box along a way passes a test. It is given the test, and the other motors' box.
 Way = Callable[[Callable[[Box], bool], Box], bool]
@@ -89,6 +90,8 @@ class Rule:
             passes = self._test(part)
             if not (passes(box) or (way and way(passes, box))):
                 return f"the rule {self.name}: {self._words(box)}"
+            if part in breached and self._relapses(part, here, ends, box):
+                return f"the rule {self.name}, whose breach would grow again: {self._words(box)}"
         return ""
 
     def _test(self, part: Condition) -> Callable[[Box], bool]:
@@ -108,6 +111,31 @@ class Rule:
         # Of the sides of an `or`, only the nearest counts in the margin.
         pairs = list(zip(part.comparisons(before), part.comparisons(after), strict=True))
         return any(a < b for a, b in pairs) and not any(b < min(a, 0) for a, b in pairs)
+
+    def _relapses(self, part: Condition, here: Box, ends: Mapping[Real, float], box: Box) -> bool:
+        """Whether the way out of a breach leads on into another, as on the far side of a gap."""
+        alone = len(ends) == 1
+        lines = {real: (here[real][0], end) for real, end in ends.items()}
+        if alone:  # then its backlash and its overshoot count too
+            lines = {real: (at, box[real][end > at]) for real, (at, end) in lines.items()}
+
+        def piece(*nodes: int) -> Box:
+            """Nodes count back from the end, which must not be rounded into a breach."""
+            spans = {
+                real: [end + (at - end) * node / PIECES for node in nodes]
+                for real, (at, end) in lines.items()
+            }
+            return {**here, **{real: (min(span), max(span)) for real, span in spans.items()}}
+
+        best = -math.inf
+        for node in reversed(range(PIECES)):
+            margin = self._least(part, piece(node))
+            if alone and best == 0:  # it is out, and what lies between two nodes counts too
+                margin = self._least(part, piece(node + 1, node), sign_only=True)
+            if margin < best * (1 + ROUNDING):
+                return True
+            best = min(margin, 0)
+        return False
 
     def _ranges(self, box: Box) -> list[Interval]:
         return [term.range_in(box) for term in self._terms]
@@ -172,8 +200,8 @@ class Rule:
         shaken, self._shaken = self._shaken, False
         strays = {
             real
-            for real, (low, high) in self._sweeps.items()
-            if shaken or not (real.is_vouched_for or _within(low, high, before.get(real), real))
+            for real, sweep in self._sweeps.items()
+            if shaken or _has_strayed(real, sweep, before.get(real))
         }
         # Another IOC's motor has its order for a while before DMOV shows it.
         if self.unknown or all(r.values.done and not r.is_vouched_for for r in self.reals):
@@ -195,9 +223,13 @@ class Rule:
         return ""
 
 
-def _within(low: float, high: float, sweep: Interval | None, real: Real) -> bool:
+def _has_strayed(real: Real, sweep: Interval, before: Interval | None) -> bool:
+    if real.stretch_ahead:
+        return False  # it is watched for keeping step
+    # Its targets have been judged, but not a jump of its readback, as at the end of homing.
+    low, high = real.around(real.values.readback) if real.is_vouched_for else sweep
     slack = 2 * real.wander + abs(real.values.step_size) * 1e-6
-    return sweep is not None and sweep[0] - slack <= low and high <= sweep[1] + slack
+    return before is None or low < before[0] - slack or high > before[1] + slack
 
 
 class RuleGuard:

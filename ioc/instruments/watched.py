@@ -144,7 +144,7 @@ class OwnReal(Real):
     @property
     def is_vouched_for(self) -> bool:
         unjudged = self.motor.phase in (Phase.IDLE, Phase.DEFINING, Phase.EXTERNAL)
-        return not (unjudged or self.motor.searching)
+        return not (unjudged or self.motor.searching or self.motor.moves_unbidden)
 
     @property
     def sweep(self) -> Interval:

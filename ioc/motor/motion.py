@@ -77,10 +77,16 @@ class Motion(Part):
         return self._job is Job.FOLLOW and self._values.virtual
 
     @property
+    def moves_unbidden(self) -> bool:
+        """Something else has set it going, be it while a request of its own pauses or settles."""
+        waits = self.phase in (Phase.PAUSED, Phase.SETTLING)
+        return self._job is Job.FOLLOW or (waits and self._readback.status.moving)
+
+    @property
     def itinerary(self) -> list[float]:
         """Dial positions between which it stays until it rests. Empty if that cannot be told."""
         values, step, guard = self._values, self.step, self.planner.clearance.guard
-        if self._job is Job.FOLLOW or self._health.may_be_moving:
+        if self.moves_unbidden or self._health.may_be_moving:
             return []
         dials = [values.dial_readback, *self._goals, *self.planner.ahead]
         if self.is_move:

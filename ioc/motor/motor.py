@@ -211,6 +211,10 @@ class Motor(Part):
         """The controller's own search is under way."""
         return self._position.searching
 
+    @property
+    def moves_unbidden(self) -> bool:
+        return self._motion.moves_unbidden
+
     async def before_order(self) -> None:
         """For its drive, before each order to move. Raises `Refused`."""
         if (ticket := self._motion.planner.ticket) and not await ticket.may_set_out():

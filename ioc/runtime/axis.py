@@ -126,6 +126,10 @@ class LiveAxis:
         if self.poller.online and (parameter.drives or parameter.access is not Access.SETTING):
             self.motor.expect_action(written, parameter.drives)
         await written
+        # An Override that has ended meanwhile found nothing to stop yet.
+        rule = parameter.drives and self.motor.phase is Phase.EXTERNAL and self.motor.guarded_by
+        if rule:
+            self.motor.stop(f"{rule}, which is in force again")
 
     async def beside_move(self, parameter: Parameter, write: Awaitable[object]) -> None:
         """An action may well end the move, which the record must then not retry."""

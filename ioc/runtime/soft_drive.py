@@ -176,7 +176,8 @@ class SoftDrive(DerivedDrive):
     def _status(self) -> AxisStatus:
         by_itself = self._links.busy and not self._values["LOCK"]
         steps = coordinates.to_steps(self._values, self._dial)
-        return AxisStatus(steps, self._job is not None or by_itself, now())
+        sent = self._job is not None and self._motor.phase is not Phase.SETTLING
+        return AxisStatus(steps, sent or by_itself, now())
 
     def _links_changed(self) -> None:
         links, motor = self._links, self._motor
