@@ -8,7 +8,7 @@ from drivers.contract import Profile
 from ioc.motor import coordinates
 from ioc.motor.drive import DerivedDrive, Drive
 from ioc.motor.readback import Readback
-from ioc.motor.steps import Cause, Leg, Plan, Run, Shortfall
+from ioc.motor.steps import Cause, Define, Leg, Plan, Run, Shortfall
 from ioc.motor.values import Values
 
 CLOSE_ENOUGH = 0.001  # of the way, by which a jog may end short of what it must not reach
@@ -83,6 +83,9 @@ class Clearance:
                     raise beyond
             elif self.guard and isinstance(step, Run):
                 yield self._shortened(step)
+            elif isinstance(step, Define) and step.provisional and (rule := self._blinded):
+                reason = "the search must preset the counter to go on. Set its Override first"
+                raise Shortfall(Cause.LIMIT, f"Stopped by {rule}: {reason}")
             else:
                 yield step
 
@@ -90,6 +93,11 @@ class Clearance:
         """How far it may still go, once there is reason to stop it."""
         speed, lag_s = profile.steps_per_s, self.guard.lag_s if self.guard else 0
         return round(speed * (speed / profile.steps_per_s2 + lag_s))
+
+    @property
+    def _blinded(self) -> str:
+        """What would stop the axis if its counter could no longer be believed."""
+        return self.guard.in_force if self.guard and not self._values.uses_outside_encoder else ""
 
     def _shortened(self, run: Run) -> Run:
         """The controller's own search has no target, so it must be stopped in good time."""

@@ -65,6 +65,17 @@ async def test_a_partner_stops_if_homing_shows_that_its_target_is_too_near(settl
         assert (z.RBV, w.RBV < -3, w.LVIO, clear.breach) == (approx(1, abs=0.002), True, 1, "")
 
 
+async def test_a_search_does_not_give_up_a_known_position_only_to_be_stopped_for_it():
+    async with hutch(rule("p < 1", p="a"), a='homing = "switch"') as h:
+        p = h["a"]
+        least = p.live.motor.drive.capabilities.min_position
+        await p.put(SET=1, FOFF=1, RVAL=least + 100, SUSE=1, HOMR=1)
+        assert (p.RRBV, p.SEVR, p.LVIO, "Override" in p.message) == (least, 0, 1, True)
+        h.beamline.rules["clear"].override(True, "the test")
+        await p.put(HOMR=1)
+        assert (p.live.motor.position.homed, p.SEVR) == (True, 0)
+
+
 @pytest.mark.parametrize("after_s", [0, 0.0005, 0.002, 0.01])
 async def test_an_override_that_ends_while_pwm_is_being_written_stops_it(after_s):
     async with apart("s") as (h, z, w, clear), too_near(z, w):
