@@ -59,6 +59,11 @@ async def with_ophyd_async(protocol, axes):
 
     motors = {axis: Motor(f"{protocol}://{axis}", name="motor") for axis in axes}
     await asyncio.gather(*(motor.connect(timeout=60) for motor in motors.values()))
+    if protocol == "pva":
+        # As staging does. p4p drops its connection if a move closes a monitor that is yet to start.
+        for motor in motors.values():
+            motor.subscribe_reading(lambda _: None)
+        await asyncio.gather(*(motor.user_readback.read() for motor in motors.values()))
     loop = asyncio.get_running_loop()
 
     async def move(axis, target):
