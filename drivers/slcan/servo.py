@@ -67,6 +67,10 @@ class Servo:
             await self._end_drive()
         self.open_loop.ended()
         await self._heed_power(flags)
+        # A runaway must not wait until all the settings have been written.
+        astray = not self.motion and self.flags & (HOLDING | IN_POSITION | RUNNING) == HOLDING
+        if astray and await self.check_following_error(at_rest=True):
+            await self._read_flags()
         reading = await self._board.confirmed(Command.RP, quick=True)
         self.position = reading.value
         self.drift.rests_at(reading)

@@ -64,6 +64,20 @@ async def test_swapped_leads_are_switched_on_once(tmp_path, via, limit):
 
 
 @on_both
+async def test_a_runaway_is_ended_at_the_next_contact_before_any_setting_is_written(via):
+    async with board(via) as r:
+        r.device.servo.leads_swapped = True
+        await asyncio.sleep(0.2)
+        assert r.stage.moving
+        before = len(obeyed(r))
+        await r.controller.connect()
+        since = obeyed(r)[before:]
+        assert since.index("st") < since.index("sipw")
+        assert "pm" not in since
+        assert STAYS_OFF in (await r.axis.status()).fault
+
+
+@on_both
 @pytest.mark.parametrize("trip", [trip_at_rest, trip_twice, trip_by_itself])
 async def test_a_tripped_servo_stays_off_until_it_is_enabled(tmp_path, via, trip):
     site = site_with(tmp_path, via)
