@@ -41,6 +41,7 @@ LONG_MOVES = 100_000
 LONGEST_REQUEST_S = 300
 NOTICE_S = 3  # for an idle poll, and the retries on a dead line
 RUNAWAY_STEPS = 3000
+NOISY_RUNAWAY_STEPS = 10_000  # 2 s at its top speed: the retries of one read alone may take 0.8 s
 IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None
 
 QUICK = settings(max_examples=30, stateful_step_count=40, phases=["generate"])
@@ -92,6 +93,7 @@ class UnkindWorld(RuleBasedStateMachine):
         self.ever_faulty = self.homing = self.found_home = False
         self.unsettled = False  # something has happened that the IOC may not know yet
         self.wiped_limits = None
+        self.runaway_steps = RUNAWAY_STEPS
         self.lies = []
 
     def teardown(self):
@@ -170,11 +172,14 @@ class UnkindWorld(RuleBasedStateMachine):
 
     async def judged(self, act, then_s):
         await act
+        if "leads_swapped" in self.faults and self.device.faults.loss_rate:
+            self.runaway_steps = NOISY_RUNAWAY_STEPS
         await asyncio.sleep(then_s)
         m, judge = self.m, self.judge
         assert not self.lies
         # A servo that is miswired or blocked runs some way before it can be seen to.
-        judge.check_hardware(slack=judge.servo * (RUNAWAY_STEPS if self.ever_faulty else 150) + 3)
+        stray_steps = self.runaway_steps if self.ever_faulty else 150
+        judge.check_hardware(slack=judge.servo * stray_steps + 3)
         assert "has failed" not in m.message
         assert not m.SEVR or m.message, "an alarm with no reason"
         if judge.error(m):
@@ -219,8 +224,9 @@ class UnkindWorld(RuleBasedStateMachine):
         self.judge.check_hardware(slack=math.inf)
         if not m.live.motor.may_be_moving:
             assert not self.runs, m.message
-            self.judge.check_hardware(slack=self.judge.servo * RUNAWAY_STEPS + 3)
+            self.judge.check_hardware(slack=self.judge.servo * self.runaway_steps + 3)
             self.judge.all_is_over()
+            self.runaway_steps = RUNAWAY_STEPS
             self.moved_unseen = self.unsettled = False
         return True
 
