@@ -141,18 +141,25 @@ async def test_the_overshoot_of_another_iocs_motor_counts():
         await far.rest()
 
 
-async def test_motion_from_outside_that_a_request_takes_over_may_be_anywhere_until_it_rests():
+@asynccontextmanager
+async def soft_pair(a="VELO = 1", x="VELO = 2"):
+    """An IOC with the Soft Channel motors z at 3 and w at -3, and the motor behind w."""
     database = soft_record("z", "a") + soft_record("w", "x")
-    async with hutch("", a="VELO = 8", x="VELO = 1\nACCL = 4") as far:
+    async with hutch("", a=a, x=x) as far:
         a, x = far("a", "x")
         await asyncio.gather(a.start(VAL=3), x.start(VAL=-3))
         text = LOAD + rule("z - w >= 1", z="z", w="w")
         async with near_ioc(Wire(far.beamline), text, database=database) as near, too_near(a, x):
             await connected(near)
-            z, w = near("z", "w")
-            x.send(VAL=1.9)
-            await until(lambda: x.RBV > -1)
-            w.send(VAL=-3)
-            await z.put(VAL=1)
-            await near.rest()
-        assert (z.LVIO, w.RBV) == (1, approx(-3))
+            yield near, x
+
+
+async def test_motion_from_outside_that_a_request_takes_over_may_be_anywhere_until_it_rests():
+    async with soft_pair(a="VELO = 8", x="VELO = 1\nACCL = 4") as (near, x):
+        z, w = near("z", "w")
+        x.send(VAL=1.9)
+        await until(lambda: x.RBV > -1)
+        w.send(VAL=-3)
+        await z.put(VAL=1)
+        await near.rest()
+    assert (z.LVIO, w.RBV) == (1, approx(-3))

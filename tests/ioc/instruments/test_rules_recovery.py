@@ -1,17 +1,15 @@
 """Ways out of a breach, the end of homing or of an override, and motion from outside."""
 
 import asyncio
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 
 import pytest
 from pytest import approx
 
 from drivers.contract import Refused
-from tests.ioc.instruments.afar import Wire, connected, near_ioc
 from tests.ioc.instruments.hutch import hutch, slit
 from tests.ioc.instruments.test_rules import apart, rule, too_near
-from tests.ioc.instruments.test_rules_changes import soft_record
-from tests.ioc.runtime.test_soft_motors import LOAD
+from tests.ioc.instruments.test_rules_changes import soft_pair
 from tests.ioc.station import until
 
 
@@ -89,22 +87,10 @@ async def test_an_override_that_ends_while_pwm_is_being_written_stops_it(after_s
         await h.rest()
 
 
-@asynccontextmanager
-async def soft_pair():
-    """Soft Channel motors at 3 and -3, and the motor behind the second."""
-    database = soft_record("z", "a") + soft_record("w", "x")
-    async with hutch("", a="VELO = 1", x="VELO = 2") as far:
-        a, x = far("a", "x")
-        await asyncio.gather(a.start(VAL=3), x.start(VAL=-3))
-        text = LOAD + rule("z - w >= 1", z="z", w="w")
-        async with near_ioc(Wire(far.beamline), text, database=database) as near, too_near(a, x):
-            await connected(near)
-            yield *near("z", "w"), x
-
-
 @pytest.mark.parametrize("wait", [{"SPMG": "Pause"}, {"DLY": 20}])
 async def test_motion_from_outside_counts_while_a_request_pauses_or_settles(wait):
-    async with soft_pair() as (z, w, x):
+    async with soft_pair() as (near, x):
+        z, w = near("z", "w")
         w.send(**wait, VAL=-2.9)
         await asyncio.sleep(1)
         z.send(VAL=-1)
@@ -114,7 +100,8 @@ async def test_motion_from_outside_counts_while_a_request_pauses_or_settles(wait
 
 
 async def test_a_readback_that_changes_while_it_settles_stops_no_one():
-    async with soft_pair() as (z, w, x):
+    async with soft_pair() as (near, x):
+        z, w = near("z", "w")
         w.send(DLY=20, VAL=-2.9)
         await asyncio.sleep(1)
         moving = z.start(VAL=1)
